@@ -1,0 +1,1 @@
+"""Runs after every reset, and puts every output off."""

@@ -1,0 +1,1 @@
+"""The whole decision, as a pure function of integers."""

@@ -1,0 +1,1 @@
+"""Everything that touches hardware. Buses and pins are passed in."""

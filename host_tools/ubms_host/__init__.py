@@ -1,0 +1,1 @@
+"""Host tools for ubms: flash, monitor, log, replay, simulate, and the offline mathematics."""

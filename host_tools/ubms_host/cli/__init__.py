@@ -1,0 +1,54 @@
+"""The `ubms` command. Each module here holds one command's arguments and messages, and no more."""
+
+import importlib
+import sys
+
+import typer
+
+from ubms import VERSION
+from ubms_host.errors import UbmsError
+
+COMMANDS = ("flash", "selftest", "monitor", "log", "replay", "sim", "fit", "screen", "design")
+LAB_PACKAGES = ("cvxpy", "networkx", "numpy", "openpyxl", "scipy")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"ubms {VERSION}")
+        raise typer.Exit
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def ubms(
+        version: bool = typer.Option(False, "--version", callback=_show_version, help="Print the version."),
+    ) -> None:
+        """Flash, watch, record and replay a ubms battery-management board."""
+
+    for name in COMMANDS:
+        try:
+            app.command(name)(getattr(importlib.import_module(f"ubms_host.cli.{name}"), name))
+        except ModuleNotFoundError as error:
+            if error.name != f"ubms_host.cli.{name}":
+                raise
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        build_app()(arguments, prog_name="ubms")
+    except UbmsError as error:
+        _fail(str(error), error.exit_status)
+    except ModuleNotFoundError as error:
+        if error.name not in LAB_PACKAGES:
+            raise
+        _fail(f'this needs {error.name}, from the lab extra. In the ubms folder run: pip install ".[lab]"', 2)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 2)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"ubms: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""Talking to a board: flash, self-test, log and monitor."""

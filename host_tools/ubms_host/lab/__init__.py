@@ -1,0 +1,1 @@
+"""Offline mathematics, which needs the `lab` extra: fit, screen and consensus design."""

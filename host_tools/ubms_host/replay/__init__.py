@@ -1,0 +1,1 @@
+"""Recordings and tables: reading them, running them through the core, and reporting."""
