@@ -1,0 +1,70 @@
+"""The files that make a board run ubms: compiled for its MCU, in the order that is safe to copy."""
+
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import mpy_cross
+
+from ubms.config import FILE as CONFIG_FILE
+from ubms_host.errors import UbmsError
+from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
+
+if TYPE_CHECKING:
+    from ubms_host.config.board import Board
+
+PINS_FILE = "ubms.pins"
+
+
+@dataclass(frozen=True)
+class Target:
+    port: str  # MicroPython's name for it, and the name of the modules that only it needs
+    platform: str  # its `sys.platform`
+    march: str
+
+
+TARGETS = {"rp2": Target("rp2", "rp2", "armv6m"), "stm32": Target("stm32", "pyboard", "armv7m")}
+
+
+def target_of(board: "Board") -> Target:
+    return TARGETS["stm32" if board.mcu.lower().startswith("stm32") else "rp2"]
+
+
+def sources() -> dict[str, Path]:
+    """Every module of the firmware package, by its path on a board."""
+    found = FIRMWARE_PACKAGE.rglob("*.py")
+    return dict(sorted((path.relative_to(FIRMWARE_PACKAGE.parent).as_posix(), path) for path in found))
+
+
+def build(board: "Board") -> dict[str, bytes]:
+    """What holds the outputs low comes first, and the configuration that lets the app start comes last."""
+    target = target_of(board)
+    other_ports = TARGETS.keys() - {target.port}
+    files = {
+        PINS_FILE: " ".join(board.output_pins()).encode(),
+        "boot.py": (FIRMWARE_SCRIPTS / "boot.py").read_bytes(),
+        "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
+    }
+    for name, path in sources().items():
+        if path.stem not in other_ports:
+            files[name.removesuffix(".py") + ".mpy"] = compile_module(name, path.read_bytes(), target.march)
+    files[CONFIG_FILE] = board.compile()
+    return files
+
+
+@cache
+def compile_module(name: str, source: bytes, march: str) -> bytes:
+    """`name` is what a traceback on the board will show."""
+    with tempfile.TemporaryDirectory() as folder:
+        module, compiled = Path(folder, "module.py"), Path(folder, "module.mpy")
+        module.write_bytes(source)
+        arguments = (f"-march={march}", "-s", name, "-o", str(compiled), str(module))
+        compiler = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        complaint = compiler.communicate()[0]
+        if compiler.returncode:
+            cause = " ".join(complaint.replace(str(module), name).split("\n", 1)[-1].split())
+            raise UbmsError(f"{name} does not compile for {march}: {cause}")
+        return compiled.read_bytes()
