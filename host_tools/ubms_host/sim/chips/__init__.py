@@ -1,0 +1,1 @@
+"""Byte-level models of the chips on a board. They share no code and no constant with the firmware."""
