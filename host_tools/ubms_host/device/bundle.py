@@ -39,8 +39,11 @@ def sources() -> dict[str, Path]:
     return dict(sorted((path.relative_to(FIRMWARE_PACKAGE.parent).as_posix(), path) for path in found))
 
 
-def build(board: "Board") -> dict[str, bytes]:
-    """What holds the outputs low comes first, and the configuration that lets the app start comes last."""
+def build(board: "Board", with_package: bool = True) -> dict[str, bytes]:
+    """What holds the outputs low comes first, and the configuration that lets the app start comes last.
+
+    A board that has the package from mip, or frozen into its image, needs only the rest.
+    """
     target = target_of(board)
     other_ports = TARGETS.keys() - {target.port}
     files = {
@@ -49,7 +52,7 @@ def build(board: "Board") -> dict[str, bytes]:
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
     for name, path in sources().items():
-        if path.stem not in other_ports:
+        if with_package and path.stem not in other_ports:
             files[name.removesuffix(".py") + ".mpy"] = compile_module(name, path.read_bytes(), target.march)
     files[CONFIG_FILE] = board.compile()
     return files

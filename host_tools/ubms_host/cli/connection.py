@@ -1,0 +1,25 @@
+"""The options that every command which talks to a board shares."""
+
+from typing import Annotated
+
+import typer
+
+PortOption = Annotated[
+    str | None,
+    typer.Option(
+        "--port", envvar="UBMS_PORT", help="The board's serial port. Found by itself if there is one board."
+    ),
+]
+TimeoutOption = Annotated[
+    float | None,
+    typer.Option(
+        "--timeout",
+        min=0.1,
+        max=86_400,
+        metavar="SECONDS",
+        help="How long to wait for a silent board. By default 30 for its first answer, then 180.",
+    ),
+]
+ForceOption = Annotated[
+    bool, typer.Option("--force", help="Go on while current flows, although that opens the pack's switches.")
+]

@@ -1,0 +1,43 @@
+from typing import Annotated
+
+import typer
+
+from ubms_host.cli.connection import ForceOption, PortOption, TimeoutOption
+from ubms_host.cli.progress import progress
+
+
+def flash(
+    board: Annotated[str, typer.Option(metavar="NAME_OR_FILE", help="A shipped board, or a board file.")],
+    port: PortOption = None,
+    config_only: Annotated[
+        bool,
+        typer.Option(
+            "--config-only", help="Leave out the ubms package: the board has it from mip, or frozen."
+        ),
+    ] = False,
+    force: ForceOption = False,
+    timeout: TimeoutOption = None,
+) -> None:
+    """Put the firmware on a board: compile, copy, verify, restart, and confirm that it runs."""
+    from ubms_host.config.board import load_board
+    from ubms_host.device import bundle, ports
+    from ubms_host.device.flash import flash as flash_board
+    from ubms_host.device.link import Link, printable
+
+    loaded = load_board(board)
+    files = bundle.build(loaded, with_package=not config_only)
+    size_kb = sum(map(len, files.values())) / 1024
+    print(printable(f"Compiled {loaded.name}: {len(files)} files, {size_kb:.0f} KB."), flush=True)
+    with Link(ports.find(port), timeout) as link, progress(f"Flashing {link.port}") as done:
+        flashed = flash_board(loaded, files, link, force, done)
+
+    plan = flashed.plan
+    for script, name in plan.keep.items():
+        print(f"The board's former {script} is kept there as {name}.")
+    if plan.remove:
+        print(printable(f"Removed as stale: {', '.join(plan.remove)}."))
+    print(
+        f"Copied and verified {len(plan.copy)} files ({flashed.copied_bytes / 1024:.0f} KB); "
+        f"{len(plan.unchanged)} were unchanged."
+    )
+    print(f"ubms {flashed.identity.version} is running as {flashed.identity.board}.\n\n{flashed.status}")
