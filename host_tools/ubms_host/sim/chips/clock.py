@@ -1,5 +1,8 @@
 """Virtual time, and MicroPython's `time` module on top of it."""
 
+from collections.abc import Callable
+from math import inf
+
 TICKS_PERIOD = 1 << 30
 
 
@@ -8,9 +11,16 @@ class Clock:
 
     def __init__(self) -> None:
         self.now = 0.0
+        self.alarm_at = inf
+        self.on_alarm: Callable[[], object] = lambda: None  # it must move `alarm_at`, or raise
 
     def spend(self, seconds: float) -> None:
-        self.now += seconds
+        end = self.now + seconds
+        while end >= self.alarm_at:
+            self.now = max(self.now, self.alarm_at)
+            self.on_alarm()
+            end = max(end, self.now)
+        self.now = end
 
 
 class Time:
