@@ -32,7 +32,7 @@ class Passive(Section):
     """A bleed resistor for each cell, and perhaps a fan for each module."""
 
     mode: Mode = "charge"
-    bleed_ohm: float = Field(ge=1, le=10_000)
+    bleed_ohm: float = Field(ge=1, le=1000)
     max_module_w: float = Field(default=3.0, gt=0)  # the heat that one module's resistors may make
     max_c: float = Field(default=50, ge=0, le=80)  # of any cell
     max_die_c: float = Field(default=85, ge=40, le=125)  # of any monitor
@@ -234,6 +234,7 @@ class Consensus(Section):
             if weight
         ]
         return {
+            "consensus.enabled": 1,
             "consensus.gain_ppm_per_s": round(self.gain_per_s * 1e6),
             "consensus.links": [word for link in links for word in link],
         }

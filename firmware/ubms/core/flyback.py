@@ -1,0 +1,264 @@
+"""The ring of flyback equalizers: when it runs, under which law, and what stops it."""
+
+from ubms.core.consensus import agree
+from ubms.core.flow import allocate, plan
+from ubms.core.pi import Pi
+from ubms.core.response import Response
+from ubms.core.windings import Windings
+from ubms.sample import SAVED
+from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+    from ubms.config import Config
+    from ubms.core.levels import Levels
+    from ubms.core.readings import Readings
+    from ubms.sample import Sample
+
+LAWS = ("off", "flow", "pi", "consensus")
+_PI = const(2)
+_CONSENSUS = const(3)
+
+# What the ring is doing. From STALLED on it is sound, and decides what may be bled.
+OFF = const(0)
+BLOCKED = const(1)
+NO_GAIN = const(2)
+STRAY = const(3)
+SILENT = const(4)
+REFUSED = const(5)
+AT_FLOOR = const(6)
+STALLED = const(7)
+EVEN = const(8)
+HOT = const(9)
+LOADED = const(10)
+MOVING = const(11)
+
+_COOLED_BY_DK = const(50)
+_TIED_100UV = const(25)  # cells this close are as equal as a monitor can tell, and windings can make them
+_LEAST_APPROACH_MS = const(120_000)
+_FAR_PPM = const(1 << 29)
+
+
+@micropython.viper
+def find_uneven(
+    uneven: ptr8, inside_ppm: ptr32, low: ptr32, high: ptr32, modules: int, least_ppm: int, least_100uv: int
+) -> int:
+    """Mark the modules whose cells differ in charge, and in the voltage that the windings act on.
+
+    Return the sum of their spreads.
+    """
+    total = 0
+    for module in range(modules):
+        uneven[module] = 0
+        if inside_ppm[module] > least_ppm and high[module] - low[module] > least_100uv:
+            uneven[module] = 1
+            total += inside_ppm[module]
+    return total
+
+
+@micropython.viper
+def distance(module_ppm: ptr32, modules: int, mean_ppm: int) -> int:
+    """The sum of the modules' distances from their mean."""
+    total = 0
+    for module in range(modules):
+        above = module_ppm[module] - mean_ppm
+        total += above if above > 0 else 0 - above
+    return total
+
+
+@micropython.viper
+def keep_tied(duty: ptr16, uneven: ptr8, modules: int, min_duty: int) -> int:
+    """An uneven module must switch to equalize inside, even if it has nothing to send."""
+    for module in range(modules):
+        if uneven[module] and duty[module] < min_duty:
+            duty[module] = min_duty
+    return 0
+
+
+class Flyback:
+    def __init__(self, config: "Config", duty: "array[int]") -> None:
+        modules = self._modules = config["modules"]
+        self._duty = duty
+        self._flow_ppm = zeros("i", modules)
+        self._uneven = bytearray(modules)
+        self.windings = Windings(config)
+        self.pi = Pi(config)
+        self.response = Response(config, self.windings)
+        self.wanted = zeros("H", modules)
+        self.state = BLOCKED
+        self.unfinished = False  # it has begun, and has not reached its goal
+        self.hot = False
+        self.refused_module = 0  # from 1
+        self.busiest_ppm = 0  # the most that any link has still to carry
+        self.best_ppm = _FAR_PPM  # the least unevenness so far, and how long ago that was
+        self.since_best_ms = 0
+        self.configure(config)
+
+    def configure(self, config: "Config") -> None:
+        self.windings.configure(config)
+        self.pi.configure(config)
+        self.response.configure(config)
+        self._law = config["flyback.law"]
+        self._min_duty = config["flyback.min_duty"]
+        self._max_duty = config["flyback.max_duty"]
+        self._max_spread_100uv = config["flyback.max_spread_100uv"]
+        self._max_dk = config["flyback.max_dk"]
+        self._max_load_ma = config["flyback.max_load_ma"]
+        self._soft_start_ms = config["flyback.soft_start_ms"]
+        self._goal_ppm = config["flyback.goal_ppm"]
+        self._start_ppm = config["flyback.start_ppm"]
+        self._patience_ms = config["flyback.patience_ms"]
+        self._floor_100uv = config["limit.floor_100uv"]
+        self._rest_ma = config["cell.capacity_mah"] // 20
+
+        tick_ms = config["tick_ms"]
+        self._period_ms = max(config["estimate_ms"], tick_ms)
+        link_ua = config["flyback.ring_ua"] * (tick_ms - config["quiet_ms"]) // tick_ms
+        per_hour = self._link_ppm_per_h = max(link_ua * 1000 // config["cell.capacity_mah"], 1)
+        self._reach_ppm = min(per_hour * self._patience_ms // 3_600_000, 1_000_000)
+        # Over its last few periods `flow` eases off, or it would overshoot between two estimates.
+        self._approach_ppm = per_hour * max(4 * self._period_ms, _LEAST_APPROACH_MS) // 3_600_000 + 1
+        self._certified = "consensus.links" in config
+        if self._certified:
+            self._links = config.table("consensus.links")
+            # The disagreement at which gain * disagreement is all that a link can carry.
+            self._linear_ppm = min(per_hour * 2500 // (9 * config["consensus.gain_ppm_per_s"]) + 1, _FAR_PPM)
+
+    def halt(self, state: int) -> None:
+        if self.state == MOVING:
+            self.response.watching = False
+            for module in range(self._modules):
+                self._duty[module] = 0
+        self.state = state if self._law else OFF
+
+    def step(
+        self, sample: "Sample", readings: "Readings", levels: "Levels", fresh: bool, alone: bool
+    ) -> None:
+        """`alone` says that no resistor or fan is drawing on the cells."""
+        if not (fresh or self.state == MOVING):
+            return
+        stopped = self._interlock(sample, readings, levels)
+        if stopped != MOVING:
+            self.halt(stopped)
+            return
+        if fresh:
+            state = self._decide(levels, abs(sample.current_ma) <= self._rest_ma, alone)
+            if state != MOVING:
+                self.halt(state)
+                return
+            self.state = MOVING
+        rise = self._max_duty * sample.elapsed_ms // self._soft_start_ms
+        if sample.flags & SAVED:
+            self.response.watching = False
+            rise = 0
+            for module in range(self._modules):
+                self._duty[module] = 0
+        self.windings.drive(self._duty, self.wanted, rise)
+
+    def _interlock(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
+        """Why the ring must not switch at this tick's readings, or else MOVING.
+
+        One bad module stops them all, since the one before it would go on feeding it.
+        """
+        widest = self.windings.measure(sample.cell_100uv)
+        most_100uv = self._max_spread_100uv
+        if self.refused_module:
+            most_100uv -= most_100uv >> 3
+        self.refused_module = (
+            widest + 1 if self._law and self.windings.spread_100uv(widest) > most_100uv else 0
+        )
+        self.hot = readings.hot_dk + (_COOLED_BY_DK if self.hot else 0) >= self._max_dk
+        if not self._law:
+            return OFF
+        if self._law == _CONSENSUS and not self._certified:
+            return NO_GAIN
+        if self.refused_module:
+            return REFUSED
+        if levels.stray_cell:
+            return STRAY
+        if self.response.silent_module:
+            return SILENT
+        if readings.low_100uv < self._floor_100uv:
+            return AT_FLOOR
+        if self.hot:
+            return HOT
+        if abs(sample.current_ma) > self._max_load_ma:
+            return LOADED
+        return MOVING
+
+    def _decide(self, levels: "Levels", resting: bool, alone: bool) -> int:
+        windings = self.windings
+        modules = self._modules
+        goal = self._goal_ppm
+        between = max(levels.module_ppm) - min(levels.module_ppm)
+        tied_100uv = _TIED_100UV if self.unfinished else 2 * _TIED_100UV
+        inside = find_uneven(
+            self._uneven,
+            levels.inside_ppm,
+            windings.low_100uv,
+            windings.high_100uv,
+            modules,
+            goal // 2,
+            tied_100uv,
+        )
+        if self.unfinished:
+            self.unfinished = inside > 0 or between > goal
+        elif levels.high_ppm - levels.low_ppm > max(self._start_ppm, levels.sigma_ppm):
+            self.unfinished = inside > 0 or between > (goal + self._start_ppm) // 2
+            self.best_ppm = _FAR_PPM
+            self.pi.reset()
+        if not self.unfinished:
+            return EVEN
+        if self._stalled(inside + distance(levels.module_ppm, modules, levels.mean_ppm), resting):
+            return STALLED
+
+        if resting and alone:
+            self.response.step()
+        else:
+            self.response.watching = False
+        self._follow_law(levels)
+        return MOVING
+
+    def _stalled(self, uneven_ppm: int, resting: bool) -> bool:
+        """Switching costs energy, so a ring that gains nothing at rest gives up until the pack is used."""
+        if not resting or uneven_ppm < self.best_ppm - self._goal_ppm // 4:
+            self.best_ppm = uneven_ppm
+            if not resting or self.since_best_ms < self._patience_ms:
+                self.since_best_ms = 0
+        elif self.since_best_ms < self._patience_ms:
+            self.since_best_ms += self._period_ms
+        return self.since_best_ms >= self._patience_ms
+
+    def _follow_law(self, levels: "Levels") -> None:
+        flow_ppm = self._flow_ppm
+        modules = self._modules
+        # Aiming a little inside the goal gets there in a finite time.
+        plan(flow_ppm, levels.module_ppm, levels.mean_ppm, self._goal_ppm - self._goal_ppm // 8)
+        self.busiest_ppm = max(flow_ppm)
+        if self._law == _PI:
+            self.pi.step(self.wanted, self.windings.total_100uv)
+            return
+        full_ppm = self._approach_ppm
+        if self._law == _CONSENSUS:
+            agree(flow_ppm, levels.module_ppm, modules, self._links, len(self._links))
+            full_ppm = self._linear_ppm
+        allocate(self.wanted, flow_ppm, modules, full_ppm, self._max_duty)
+        keep_tied(self.wanted, self._uneven, modules, self._min_duty)
+
+    def keeps_ppm(self, levels: "Levels") -> int:
+        """The SoC up to which a sound ring will deal with a cell itself."""
+        if self.state == STALLED:
+            return levels.low_ppm
+        if self.state == EVEN:
+            return levels.low_ppm + self._start_ppm
+        return levels.mean_ppm + self._reach_ppm
+
+    def seconds_left(self) -> int:
+        """The least time in which the links can carry what they must. May allocate."""
+        return self.busiest_ppm * 3600 // self._link_ppm_per_h
+
+    def clear(self) -> None:
+        self.response.clear()
+        self.since_best_ms = 0

@@ -1,0 +1,245 @@
+"""The passive agent: sense, classify by a decision tree, act, and do nothing once the goal holds.
+
+After Oh, Kim, Seo and Kim. A cell's "level" is what the agent compares: its voltage in `voltage` mode,
+and in `charge` mode how nearly full it is, so that cells of unequal capacity meet at the top.
+"""
+
+from ubms.core.bleeders import Bleeders
+from ubms.core.fans import Fans
+from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+    from ubms.config import Config
+    from ubms.core.estimator import Estimator
+    from ubms.core.levels import Levels
+    from ubms.core.readings import Readings
+    from ubms.sample import Sample
+
+MODES = ("off", "charge", "voltage")
+_VOLTAGE = const(2)
+
+# The branches of the tree
+OFF = const(0)
+BLOCKED = const(1)
+STRAY = const(2)
+AT_FLOOR = const(3)
+HOT = const(4)
+LOW_SOC = const(5)
+EVEN = const(6)
+UNSURE = const(7)
+RING_FIRST = const(8)
+CAPPED = const(9)
+BLEEDING = const(10)
+
+NO_RING = const(-1)
+
+_FULL_PPM = const(1_000_000)
+_TOP = const(2_000_000)  # the level of a full cell; an empty one of twice the rated capacity is at 0
+_COOLED_BY_DK = const(50)
+_GATE_REOPENS_PPM = const(10_000)
+_ABOVE_FLOOR_100UV = const(200)
+_FARTHEST_100UV = const(1500)
+_LOAD_DOUBT_PPM = const(20_000)  # at 1C: what unequal resistances can add to the difference of two estimates
+_MOST_DOUBT_PPM = const(200_000)
+_DOUBT_FADES_S = const(600)
+_CAPACITY_DOUBT = const(128)  # one part in this of the charge still to come may fall differently on each cell
+
+
+@micropython.viper
+def charge_levels(level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, rated_mah: int) -> int:
+    """Set level = top - (1 - SoC) * capacity / rated, and return the lowest.
+
+    The ratio is in Q14 and at most 2, and the room left is in steps of 32 ppm: their product is under 2^30.
+    """
+    shift = 0
+    while rated_mah >> shift >= 1 << 14:
+        shift += 1
+    scale = (1 << 28) // (rated_mah >> shift)
+    lowest = _TOP
+    for cell in range(cells):
+        capacity = capacity_mah[cell]
+        if capacity > 2 * rated_mah:
+            capacity = 2 * rated_mah
+        ratio_q14 = (capacity >> shift) * scale >> 14
+        value = _TOP - ((_FULL_PPM - soc_ppm[cell] >> 5) * ratio_q14 >> 9)
+        if value < 0:
+            value = 0
+        level[cell] = value
+        if value < lowest:
+            lowest = value
+    return lowest
+
+
+@micropython.viper
+def voltage_levels(level: ptr32, cell_100uv: ptr16, cells: int, mean_100uv: int) -> int:
+    """Set level = voltage, and return the variance. A cell counts as at most 150 mV from the mean."""
+    squares = 0
+    for cell in range(cells):
+        level[cell] = cell_100uv[cell]
+        off = cell_100uv[cell] - mean_100uv
+        if off > _FARTHEST_100UV or off < 0 - _FARTHEST_100UV:
+            off = _FARTHEST_100UV
+        squares += off * off
+    return squares // cells
+
+
+@micropython.viper
+def mark(wanting: ptr8, level: ptr32, bled_mc: ptr32, cells: int, stop: int, start: int, cap_mc: int) -> int:
+    """A cell wants bleeding from when it is above `start` until it is down to `stop`, or at its cap.
+
+    Return the highest level of any cell that is not at its cap.
+    """
+    highest = 0
+    for cell in range(cells):
+        value = level[cell]
+        if bled_mc[cell] >= cap_mc:
+            wanting[cell] = 0
+            continue
+        if value <= stop:
+            wanting[cell] = 0
+        elif value > start:
+            wanting[cell] = 1
+        if value > highest:
+            highest = value
+    return highest
+
+
+class Passive:
+    def __init__(self, config: "Config") -> None:
+        self._cells = config["cells"]
+        self._level = zeros("i", self._cells)
+        self.bleeders = Bleeders(config)
+        self.fans = Fans(config)
+        self.wanting = bytearray(self._cells)
+        self.branch = BLOCKED if config["passive.enabled"] else OFF
+        self.hot = False
+        self.excess_ppm = 0  # what the highest cell still has to give
+        self.load_doubt_ppm = 0
+        self.configure(config)
+
+    def configure(self, config: "Config") -> None:
+        self.bleeders.configure(config)
+        self.fans.configure(config)
+        self._fitted = config["passive.enabled"]
+        if not self._fitted:
+            return
+        self._mode = config["passive.mode"]
+        self._max_dk = config["passive.max_dk"]
+        self._max_die_dk = config["passive.max_die_dk"]
+        self._min_soc_ppm = config["passive.min_soc_ppm"]
+        self._goal_ppm = config["passive.goal_ppm"]
+        self._goal_100uv = config["passive.goal_100uv"]
+        self._floor_100uv = config["limit.floor_100uv"]
+        self._rated_mah = config["cell.capacity_mah"]
+        self._period_s = max(config["estimate_ms"], config["tick_ms"]) // 1000
+
+    def halt(self) -> None:
+        self.bleeders.stop()
+        self.fans.stop()
+        if self._fitted:
+            self.branch = BLOCKED if self._mode else OFF
+
+    def guard(self, sample: "Sample", readings: "Readings") -> bool:
+        """The interlocks of every tick. Return whether they switched anything off."""
+        if not self._fitted:
+            return False
+        margin_dk = _COOLED_BY_DK if self.hot else 0
+        self.hot = (
+            readings.hot_dk + margin_dk >= self._max_dk or sample.die_dk + margin_dk >= self._max_die_dk
+        )
+        if readings.low_100uv < self._floor_100uv and (self.bleeders.count or self.fans.count):
+            self.halt()
+            self.branch = AT_FLOOR
+            return True
+        if self.hot and self.bleeders.count:
+            self.bleeders.stop()
+            self.branch = HOT
+            return True
+        return False
+
+    def decide(
+        self, sample: "Sample", readings: "Readings", estimator: "Estimator", levels: "Levels", ring_ppm: int
+    ) -> None:
+        """Act on fresh estimates. Cells up to the SoC `ring_ppm` are left to the equalizers."""
+        if not self._fitted:
+            return
+        self._doubt_load(sample.current_ma)
+        self.branch = self._classify(sample, readings, estimator, levels, ring_ppm)
+        if self.branch != BLEEDING:
+            self.bleeders.stop()
+        if readings.low_100uv >= self._floor_100uv:
+            self.fans.switch(sample, readings.pack_100uv, self.branch == BLEEDING)
+        self.bleeders.account(readings.high_100uv, self.fans.load_mc)
+
+    def _classify(
+        self, sample: "Sample", readings: "Readings", estimator: "Estimator", levels: "Levels", ring_ppm: int
+    ) -> int:
+        if not self._mode:
+            return OFF
+        if levels.stray_cell:
+            return STRAY
+        if readings.low_100uv < self._floor_100uv:
+            return AT_FLOOR
+        if self.hot:
+            return HOT
+        if levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
+            return LOW_SOC
+        if ring_ppm != NO_RING:
+            # The ring evens out SoC. By any other measure the two would undo each other's work.
+            return self._by_charge(estimator.soc_ppm, levels.low_ppm, levels, ring_ppm)
+        if self._mode == _VOLTAGE:
+            return self._by_voltage(sample, readings, levels)
+        lowest = charge_levels(
+            self._level, estimator.soc_ppm, estimator.capacity_mah, self._cells, self._rated_mah
+        )
+        return self._by_charge(self._level, lowest, levels, 0)
+
+    def _by_voltage(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
+        goal = self._goal_100uv
+        variance = voltage_levels(
+            self._level, sample.cell_100uv, self._cells, readings.pack_100uv // self._cells
+        )
+        if variance <= goal * goal * (2 if self.branch == EVEN else 1):
+            return EVEN
+        reference = max(self._floor_100uv + _ABOVE_FLOOR_100UV, readings.low_100uv)
+        self._bleed(self._level, reference + goal, reference + goal, True)
+        self.excess_ppm = levels.high_ppm - levels.low_ppm
+        if self.bleeders.count:
+            return BLEEDING
+        return CAPPED if self.bleeders.capped_cell else AT_FLOOR
+
+    def _by_charge(self, level: "array[int]", lowest: int, levels: "Levels", ring_ppm: int) -> int:
+        goal = self._goal_ppm
+        doubt = self.load_doubt_ppm + (_FULL_PPM - levels.low_ppm) // _CAPACITY_DOUBT
+        stop = max(lowest + max(goal, doubt), ring_ppm)
+        highest = self._bleed(level, stop, max(stop + goal, lowest + levels.sigma_ppm), False)
+        self.excess_ppm = highest - stop
+        if self.bleeders.count:
+            return BLEEDING
+        if self.bleeders.capped_cell:
+            return CAPPED
+        if highest <= lowest + 2 * goal:
+            return EVEN
+        return RING_FIRST if highest <= ring_ppm + goal else UNSURE
+
+    def _bleed(self, level: "array[int]", stop: int, start: int, volts: bool) -> int:
+        bleeders = self.bleeders
+        highest = mark(self.wanting, level, bleeders.bled_mc, self._cells, stop, start, bleeders.cap_mc)
+        bleeders.switch(self.wanting, level)
+        self.fans.offer(self.wanting, level, stop, volts)
+        return highest
+
+    def _doubt_load(self, current_ma: int) -> None:
+        """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""
+        hundredths_c = min(abs(current_ma) * 100 // self._rated_mah, 10_000)
+        doubt = self.load_doubt_ppm
+        faded = doubt - (doubt * self._period_s + _DOUBT_FADES_S - 1) // _DOUBT_FADES_S
+        self.load_doubt_ppm = max(faded, min(hundredths_c * (_LOAD_DOUBT_PPM // 100), _MOST_DOUBT_PPM))
+
+    def seconds_left(self) -> int:
+        """A rough figure: the highest cell's excess, at its resistor's current. May allocate."""
+        current_ma = self.bleeders.current_ma(self._floor_100uv + 5000)
+        return max(self.excess_ppm, 0) * self._rated_mah * 36 // (current_ma * 10_000)
