@@ -14,6 +14,8 @@ from tests.runtimes.checked import ITEMS, CheckedKernel, ProofError
 from ubms.viper import micropython
 from ubms_host.sim.bare_m0 import POINTER_BYTES, KernelError, Pointer, find_kernels, load_kernels
 
+PROVED = set()  # the full names of the kernels that have passed in this process
+
 
 class Call(NamedTuple):
     path: Path
@@ -23,6 +25,10 @@ class Call(NamedTuple):
     before: list[bytes]
     result: int
     after: list[bytes]
+
+
+def full_name(path, function):
+    return f"{path.parent.name}/{path.stem}.{function}"
 
 
 @functools.cache
@@ -154,3 +160,4 @@ def same_everywhere():
         raise ProofError("no kernel was called, so nothing was proved")
     proof.replay_on_cortex_m0()
     proof.replay_on_unix_port()
+    PROVED.update(full_name(call.path, call.function) for call in proof.calls)

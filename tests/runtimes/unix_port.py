@@ -28,10 +28,14 @@ for line in open(sys.argv[1]):
 """
 
 
-def run_micropython(script, *arguments):
-    """Run a script that can import `ubms`, and give the finished process."""
+def require_unix_port():
     if not importlib.util.find_spec("micropython_unix"):
         pytest.skip("MicroPython's unix port is not packaged for this platform")
+
+
+def run_micropython(script, *arguments):
+    """Run a script that can import `ubms`, and give the finished process."""
+    require_unix_port()
     return subprocess.run(
         [sys.executable, "-m", "micropython_unix", "-X", "heapsize=32M", "-c", script, *map(str, arguments)],
         env=os.environ | {"MICROPYPATH": f"{FIRMWARE_PACKAGE.parent}:.frozen"},

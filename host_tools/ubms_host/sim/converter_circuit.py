@@ -59,9 +59,8 @@ class Circuit:
     grid_a: float = 0.0
     time_s: float = 0.0
 
-    @property
-    def battery_v(self) -> float:
-        return self.battery_source_v + self.battery_ohm * self.battery_a
+    def battery_v(self, current_a: float) -> float:
+        return self.battery_source_v + self.battery_ohm * current_a
 
     def grid_v(self, ahead_s: float = 0.0) -> float:
         return math.sqrt(2) * self.grid_rms_v * math.sin(math.tau * self.grid_hz * (self.time_s + ahead_s))

@@ -114,7 +114,7 @@ class Rig:
             controller.step(
                 reference_ma,
                 read(circuit.battery_a, self._count_a, 1000),
-                read(circuit.battery_v, self._count_v, 100),
+                read(circuit.battery_v(circuit.battery_a), self._count_v, 100),
                 read(circuit.link_v, self._count_v, 100),
                 read(circuit.grid_a, self._count_a, 1000),
                 read(circuit.grid_v(), self._count_v, 100),
