@@ -204,7 +204,7 @@ class Flyback:
             tied_100uv,
         )
         if self.unfinished:
-            self.unfinished = inside > 0 or between > goal
+            self.unfinished = inside > 0 or between > goal - goal // 32
         elif levels.high_ppm - levels.low_ppm > max(self._start_ppm, levels.sigma_ppm):
             self.unfinished = inside > 0 or between > (goal + self._start_ppm) // 2
             self.best_ppm = _FAR_PPM

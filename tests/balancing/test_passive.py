@@ -1,0 +1,178 @@
+import pytest
+
+from tests.balancing.rig import Rig
+from ubms.sample import CURRENT_FAILED
+
+MODES = pytest.mark.parametrize("mode", ["charge", "voltage"])
+FANS = {"fan_w": 1.2}
+
+
+def passive(socs, modules=1, capacities=None, **keys):
+    return Rig(socs, modules, capacities, passive=keys)
+
+
+@MODES
+def test_the_high_cell_alone_is_bled_and_then_left(mode):
+    rig = passive([0.90, 0.94, 0.90, 0.90], mode=mode).tick()
+    assert rig.bleed == [0, 1, 0, 0]
+    rig.run(2)
+    assert rig.pack.spread() < 0.008
+    assert rig.bleed == [0] * 4
+    assert "even" in rig.says
+
+
+@MODES
+def test_an_equal_pack_at_4_1_volts_is_not_bled(mode):
+    assert sum(passive([0.91] * 6, mode=mode).run(0.5).pack.bled_ah) == 0
+
+
+@MODES
+def test_charging_comes_first_below_ten_percent(mode):
+    rig = passive([0.08, 0.12, 0.14], mode=mode).tick()
+    assert rig.bleed == [0, 0, 0]
+    assert "charging comes first" in rig.says
+    rig.pack.current_a = 1.5
+    assert rig.run(0.1).bleed == [0, 1, 1]
+
+
+def test_cells_of_unequal_capacity_meet_at_the_top():
+    rig = passive([0.7, 0.7, 0.7], capacities=[3.0, 2.7, 2.85]).run(2)
+    assert rig.pack.bled_ah == pytest.approx([0, 0.09, 0.045], abs=0.009)
+    rig.pack.current_a = 3.0
+    rig.run(0.29)
+    assert rig.pack.soc(0) == pytest.approx(0.99, abs=0.002)
+    assert rig.pack.spread() < 0.003
+
+
+def test_it_waits_while_the_estimates_are_less_sure_than_the_difference():
+    rig = passive([0.50, 0.53, 0.50])
+    rig.estimator.sigma_ppm[0] = 50_000
+    assert rig.tick().bleed == [0, 0, 0]
+    assert "doubt" in rig.says
+    rig.estimator.sigma_ppm[0] = 5_000
+    assert rig.tick().bleed == [0, 1, 0]
+
+
+def test_an_estimate_that_wavers_at_the_threshold_does_not_chatter():
+    rig = passive([0.95, 0.95])
+    seen = []
+    for wobble in (0.0045, 0.0035) * 10:
+        rig.socs = {0: 0.95, 1: 0.95 + wobble}
+        seen.append(rig.tick().bleed[1])
+    assert seen == [1] * 20
+
+
+@MODES
+def test_a_module_keeps_its_heat_budget_and_serves_its_highest_cells_first(mode):
+    # A resistor makes 4.2^2 / 33 = 0.53 W, so 1.2 W allows two.
+    rig = passive([0.50, 0.53, 0.56, 0.54, 0.52, 0.50, 0.55, 0.50], 2, mode=mode, max_module_w=1.2).tick()
+    assert rig.bleed == [0, 0, 1, 1, 1, 0, 1, 0]
+
+
+@MODES
+def test_a_channel_that_reads_high_for_good_ends_at_the_cap_until_cleared(mode):
+    rig = passive([0.6] * 4, mode=mode, max_bleed_pct=3)
+    rig.volts[2], rig.socs[2] = 3.895, 0.655
+    rig.run(3)
+    assert 0.027 <= rig.pack.bled_ah[2] / 3 <= 0.0301
+    assert (rig.bleed, rig.balancer.capped_cell) == ([0] * 4, 3)
+    assert "cell 3" in rig.balancer.describe()
+    rig.balancer.clear()
+    assert rig.tick().bleed == [0, 0, 1, 0]
+
+
+@pytest.mark.slow
+def test_years_of_self_discharge_are_not_taken_for_a_fault():
+    rig = Rig([0.9, 0.9], passive={"max_bleed_pct": 2}, tick_ms=60_000)
+    rig.pack.state.leak_a[0] = 0.01 * 3 / 730  # a point a month
+    rig.run(24 * 100)
+    assert rig.pack.bled_ah[1] > 0.025 * 3
+    assert rig.balancer.capped_cell == 0
+
+
+@MODES
+@pytest.mark.parametrize(
+    ("socs", "stray"),
+    [([0.6, 0.62, 0.40, 0.61], 3), ([0.1, 0.11] + [0.6] * 10, 1), ([0.4] * 5 + [0.9], 6)],
+    ids=["one low", "two low", "one high"],
+)
+def test_a_cell_far_from_the_rest_stops_it(mode, socs, stray):
+    rig = passive(socs, mode=mode).tick()
+    assert not any(rig.bleed)
+    assert rig.balancer.stray_cell == stray
+
+
+def test_a_dead_cell_is_named_even_before_its_estimate_falls():
+    rig = passive([0.6, 0.6, 0.63])
+    rig.volts[1] = 2.0
+    assert not any(rig.tick().bleed)
+    assert "(cell 2)" in rig.balancer.describe()
+
+
+def test_a_pack_that_is_merely_empty_has_no_stray_cell():
+    assert passive([0.0, 0.05, 0.07]).tick().balancer.stray_cell == 0
+
+
+def test_voltage_mode_takes_no_cell_down_to_the_floor():
+    rig = passive([0.035, 0.08], mode="voltage", min_soc_pct=0).run(2)
+    assert rig.pack.bled_ah[1] > 0
+    assert rig.pack.quiet_voltages()[1] > 3.215
+
+
+@pytest.mark.parametrize("cause", ["hot cell", "hot die", "floor", "failed reading", "fault"])
+def test_an_interlock_acts_in_the_very_tick_between_estimates(cause):
+    rig = passive([0.6, 0.65, 0.6]).tick()
+    assert rig.balancer.current_ua[1] == pytest.approx(-3.8918 / 33 * 1e6, rel=0.005)
+    rig.temps[0] = 50 if cause == "hot cell" else 25
+    rig.sample.die_dk = 3582 if cause == "hot die" else 0
+    rig.volts = {0: 3.19} if cause == "floor" else {}
+    rig.tick(fresh=False, allowed=cause != "fault", flags=CURRENT_FAILED if cause == "failed reading" else 0)
+    assert not any(rig.bleed)
+    assert not any(rig.balancer.current_ua)
+
+
+def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():
+    rig = passive([0.6, 0.65])
+    seen = []
+    for rig.temps[0] in (49, 51, 47, 44):
+        seen.append(rig.tick().bleed[1])
+    assert seen == [1, 0, 0, 1]
+
+
+@MODES
+def test_a_fan_is_a_load_only_where_the_whole_module_is_high_and_warm(mode):
+    rig = passive([0.60, 0.60, 0.65, 0.65, 0.65, 0.60, 0.65, 0.65], 4, mode=mode, **FANS)
+    rig.temps = dict.fromkeys(range(7), 30)
+    assert list(rig.tick().balancer.fan) == [0, 1, 0, 0]
+    assert rig.balancer.current_ua[2] == pytest.approx(-(3.8918 / 33 + 1.2 / (2 * 3.8918)) * 1e6, rel=0.01)
+
+
+def test_a_fan_cools_a_hot_module_with_balancing_off():
+    rig = passive([0.6] * 4, 2, mode="off", **FANS)
+    seen = []
+    for rig.temps[3] in (39, 41, 38, 36):
+        seen.append(list(rig.tick().balancer.fan))
+    assert seen == [[0, 0], [0, 1], [0, 1], [0, 0]]
+
+
+def test_a_fan_does_not_run_a_pack_below_its_floor():
+    rig = passive([0.6] * 4, 2, **FANS)
+    rig.temps[3] = 45
+    assert any(rig.tick().balancer.fan)
+    rig.volts[0] = 3.1
+    assert not any(rig.tick(fresh=False).balancer.fan)
+    assert not any(rig.tick().balancer.fan)
+
+
+def test_the_time_left_is_about_right():
+    rig = passive([0.90, 0.95]).tick()
+    words = rig.balancer.describe()
+    rig.run(3, until=lambda: not any(rig.bleed))
+    assert words.startswith("bleeders: bleeding 1 cell, about ")
+    assert int(words.split()[5]) == pytest.approx(rig.pack.time_s / 60, rel=0.15)
+
+
+def test_a_board_with_no_balancing_hardware_drives_nothing():
+    rig = Rig([0.5, 0.6]).tick()
+    assert rig.bleed == [0, 0]
+    assert rig.balancer.describe() == "bleeders: off"
