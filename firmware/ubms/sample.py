@@ -17,6 +17,7 @@ HELD = const(2)  # the voltages repeat a slow table's last row
 SAVED = const(4)  # the loop stalled for a save before this tick
 OVERRUN = const(8)  # the tick before ran late, and not for a save
 FEEDBACK_CLOSED = const(16)  # the main contactor's auxiliary contact is closed
+SAVE_FAILED = const(32)  # the last save could not be written
 
 # Bits of `monitor_faults`. Each stays set until the check that set it passes.
 LINK = const(1)

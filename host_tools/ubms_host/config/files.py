@@ -70,13 +70,17 @@ def validate(model: type[Model], values: dict[str, Any], source: str | Path) -> 
 
 
 def load(model: type[Model], path: Path, newest_version: int) -> Model:
+    return validate(model, read_versioned(path, newest_version), path)
+
+
+def read_versioned(path: Path, newest_version: int) -> dict[str, Any]:
     values = read_toml(path)
     version = values.get("version", 1)
     if isinstance(version, int) and version > newest_version:
         raise BadInput(
             f"{path}: version {version} is newer than this ubms reads ({newest_version}). Upgrade ubms."
         )
-    return validate(model, values, path)
+    return values
 
 
 def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:

@@ -1,0 +1,124 @@
+"""The fixed-rate loop: sample, step, actuate, report, feed the watchdog."""
+
+import gc
+import time
+
+from ubms import config as configuration
+from ubms import core
+from ubms.drivers.hardware import Hardware, port
+from ubms.keeper import Keeper
+from ubms.link.commands import Commands
+from ubms.link.console import Console, refuse_to_run
+from ubms.link.recorder import Recorder
+from ubms.sample import MAX_ELAPSED_MS, OVERRUN, SAVE_FAILED, SAVED, Sample
+from ubms.viper import const
+
+_SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
+_QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
+
+
+class App:
+    def __init__(self, config: configuration.Config, blob: bytes, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self.sample = Sample(config["cells"], config["sensors"])
+        self.state = core.State(config)
+        self.keeper = Keeper(self.state, port.Storage(), port.was_watchdog_reset())
+        self.recorder = Recorder(self.state, self.sample, blob)
+        self.commands = Commands(self.state, self.sample, self.keeper, self.recorder)
+        self.usb = port.Usb()
+        self.console = Console(self.usb, self.recorder, self.commands)
+        self.inverter = None
+        if config["inverter.enabled"]:
+            from ubms.link.inverter import Inverter
+
+            self.inverter = Inverter(self.state.config, port.can(config))
+        self._tick_ms = config["tick_ms"]
+        self._settings_seen = self.state.settings.changes
+        self._flags = 0
+
+    def run(self) -> None:
+        """Returns only for maintenance."""
+        watchdog = port.watchdog(self._tick_ms + _SAVE_MS)
+        self.hardware.frontend.start(self.sample)
+        gc.collect()
+        watchdog.feed()
+        last = due = time.ticks_ms()
+        while not self.commands.leaving:
+            now = time.ticks_ms()
+            if time.ticks_diff(now, due) > self._tick_ms // 2:
+                self._flags = self._flags or OVERRUN
+                due = now
+            due = time.ticks_add(due, self._tick_ms)
+            self.tick(min(time.ticks_diff(now, last), MAX_ELAPSED_MS))
+            last = now
+            watchdog.feed()
+            if self.commands.wants_save or self.keeper.due():
+                self.save()
+                watchdog.feed()
+            self.idle(due)
+
+    def tick(self, elapsed_ms: int) -> None:
+        hardware = self.hardware
+        sample = self.sample
+        state = self.state
+        sample.elapsed_ms = elapsed_ms
+        sample.flags = self._flags | SAVE_FAILED if self.keeper.failed else self._flags
+        self._flags = 0
+        hardware.measure(sample)
+
+        out = core.step(state, sample)
+
+        hardware.switches.drive(out.charge_switch, out.discharge_switch, out.main_contactor, out.precharge)
+        hardware.frontend.actuate(out.bleed, out.fan)
+        hardware.gates.drive(out.duty)
+
+        busy = state.estimator.busy or state.balancer.busy
+        if self.recorder.on and self.recorder.record(busy):
+            busy = True
+        sample.command = 0
+        self.console.step(elapsed_ms)
+        if self.inverter:
+            if self._settings_seen != state.settings.changes:
+                self._settings_seen = state.settings.changes
+                self.inverter.configure(state.config)
+            self.inverter.step(elapsed_ms, out)
+        # A diagnostic gives way to a busy tick, but not for ever.
+        if not busy or out.tick % 8 == 0:
+            hardware.frontend.diagnose()
+
+    def save(self) -> None:
+        self.hardware.pause_balancing()
+        self.keeper.save(self.commands.wants_save)
+        self.commands.wants_save = False
+        self._flags = SAVED
+        gc.collect()
+
+    def idle(self, due: int) -> None:
+        """Serve the host until the next tick. Each turn is short, and none waits for the host."""
+        while (left_ms := time.ticks_diff(due, time.ticks_ms())) > 0:
+            if not self.console.serve(left_ms > _QUIET_MS):
+                self.console.rest(left_ms)
+
+
+def main() -> None:
+    with open(configuration.FILE, "rb") as file:
+        blob = file.read()
+    try:
+        config = configuration.decode(blob)
+    except configuration.ConfigError as error:
+        refuse_to_run(str(error))
+        return
+
+    hardware = Hardware(config)
+    try:
+        if hardware.strap_held():
+            print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
+            return
+        app = App(config, blob, hardware)
+        app.run()
+    finally:
+        hardware.off()  # after an exception the watchdog restarts the board, and counts it
+
+    app.keeper.save()
+    open("ubms.maintenance", "w").close()
+    port.restart()

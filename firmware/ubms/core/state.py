@@ -1,0 +1,99 @@
+"""Everything that the core remembers, and the step that advances it."""
+
+from ubms import sample as inputs
+from ubms.config import Config
+from ubms.core.balancer import Balancer
+from ubms.core.contactors import Contactors
+from ubms.core.estimator import Estimator
+from ubms.core.events import EventLog
+from ubms.core.falling import Falling
+from ubms.core.faults import CELL_FALLING, LATCHED
+from ubms.core.history import History
+from ubms.core.outputs import Outputs
+from ubms.core.power import Power
+from ubms.core.protection import Protection
+from ubms.core.readings import Readings
+from ubms.core.settings import Settings
+from ubms.core.switches import Switches
+from ubms.core.symptoms import Symptoms
+from ubms.sample import Sample
+
+
+class State:
+    """Each part keeps its state in public integers and arrays, and `snapshot` finds them there."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config = Config(dict(config.values), config.checksum)  # settings change this copy
+        self.settings = Settings(config)
+        self.settings.configure(config)
+        self.log = EventLog()
+        self.history = History()
+        self.readings = Readings()
+        self.falling = Falling(config)
+        self.symptoms = Symptoms()
+        self.protection = Protection(config, self.log)
+        self.switches = Contactors(config) if config["switches.contactors"] else Switches(config)
+        self.estimator = Estimator(config)
+        self.balancer = Balancer(config)
+        self.power = Power(config)
+        self.outputs = Outputs(self)
+
+    def configure(self) -> None:
+        """Bring every part in line with the settings. Allocates."""
+        self.settings.configure(self.config)
+        for part in (self.falling, self.protection, self.switches, self.estimator, self.balancer, self.power):
+            part.configure(self.config)
+
+
+def step(state: State, sample: Sample) -> Outputs:
+    """Decide one tick. The outputs belong to the state, and the next step overwrites them."""
+    readings = state.readings
+    protection = state.protection
+    balancer = state.balancer
+    symptoms = state.symptoms
+    outputs = state.outputs
+
+    state.log.step(sample.elapsed_ms, sample.gap_s)
+    if sample.command:
+        _obey(state, sample)
+    state.history.step(state.log.uptime_s)
+    readings.step(sample)
+
+    state.falling.step(sample, readings, balancer.current_ua)
+    if state.falling.cell and protection.levels[CELL_FALLING] == LATCHED:
+        protection.log_trip(CELL_FALLING, state.falling.cell, state.falling.fall_100uv)
+    symptoms.step(state, sample)
+    protection.step(symptoms.values, symptoms.places, sample.elapsed_ms, readings.valid)
+    state.switches.step(sample, readings, protection)
+
+    state.estimator.step(sample, readings, balancer.current_ua)
+    balancer.step(sample, readings, state.estimator, protection.balance_ok, protection.equalize_ok)
+
+    outputs.gather(state, sample)
+    state.power.step(sample, readings, outputs.charge_limit_ma, outputs.discharge_limit_ma)
+    outputs.current_ref_ma = state.power.current_ref_ma
+    return outputs
+
+
+def _obey(state: State, sample: Sample) -> None:
+    command = sample.command
+    history = state.history
+    if command == inputs.CLEAR:
+        state.protection.clear()
+        if state.protection.levels[CELL_FALLING] != LATCHED:
+            state.falling.clear()
+        state.balancer.clear()
+        history.clear()
+    elif command == inputs.SET:
+        state.settings.change({sample.command_key: sample.command_value})
+        state.configure()
+    elif command == inputs.DEFAULTS:
+        state.settings.reset()
+        state.configure()
+    elif command == inputs.KEEP:
+        history.foreign = False
+    elif command == inputs.DISCARD and (history.foreign or history.corrupt):
+        history.foreign = history.corrupt = False
+        state.estimator.reset()
+        state.settings.reset()
+        state.configure()

@@ -1,0 +1,44 @@
+"""The equalizers' gates. A gate left high shorts a module's cells through their windings."""
+
+from ubms.viper import const, ptr16
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ubms.interfaces import Gate
+
+CEILING = const(9000)  # in ten-thousandths; no configuration raises it
+
+
+class Gates:
+    """Clamps each duty, whatever the core asks, and holds up the drivers' enable only while it is called."""
+
+    def __init__(self, gates: "list[Gate]", enable: "Callable[[int], object]", max_duty: int) -> None:
+        self._gates = gates
+        self._enable = enable
+        self._max_duty = min(max_duty, CEILING)
+        self._level = 0
+        self._switching = False
+
+    def drive(self, duty: ptr16) -> None:
+        for k in range(len(self._gates)):
+            if duty[k] > 0:
+                self._gates[k].drive(min(duty[k], self._max_duty))
+                self._switching = True
+            else:
+                self._gates[k].drive(0)
+        self._level ^= 1  # each edge restarts the enable's time-out, which is in hardware
+        self._enable(self._level)
+
+    def pause(self) -> None:
+        if self._switching:
+            self._switching = False
+            for gate in self._gates:
+                gate.drive(0)
+
+    def stop(self) -> None:
+        """For good: every pin becomes a low output."""
+        for gate in self._gates:
+            gate.release()
+        self._enable(0)
