@@ -15,7 +15,7 @@ class Flyback:
     magnetizing_h: float = 1e-3
     leakage_h: float = 1e-6
     loop_ohm: float = 0.05  # of a cell, its switch and its winding
-    efficiency: float = 0.85  # the share of the magnetizing energy that reaches the next module
+    efficiency: float = 0.9  # the share of the magnetizing energy that reaches the next module
 
     def conductance(self, duty: float) -> float:
         """Mean amperes into a cell for each volt that it lies below its module's mean."""

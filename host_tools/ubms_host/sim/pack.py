@@ -66,6 +66,7 @@ class Pack:
         self.switching_share = 1.0  # of the time, where the equalizers' pauses are not stepped through
         self.ambient_c = ambient_c
         self.heater_w = [0.0] * self.cells
+        self.dead_equalizers: set[int] = set()  # modules whose gates do nothing
 
         self.time_s = 0.0
         self.charge_c = 0.0  # through the terminals, signed
@@ -91,7 +92,7 @@ class Pack:
             return volts
         amps = self._load_currents(volts, self.bleed)
         if self.circuit.flyback and any(self.duty):
-            windings = self.circuit.flyback.currents(self.duty, volts)
+            windings = self.circuit.flyback.currents(self._duties(), volts)
             amps = [load + self.switching_share * more for load, more in zip(amps, windings, strict=True)]
         return [v + ohm * more for v, ohm, more in zip(volts, self.state.ohmic_ohm, amps, strict=True)]
 
@@ -110,6 +111,10 @@ class Pack:
 
     def live_socs(self) -> list[float]:
         return [soc for cell, soc in enumerate(self.state.soc) if cell not in self.state.dead_v]
+
+    def mean_soc(self) -> float:
+        socs = self.live_socs()
+        return sum(socs) / len(socs) if socs else 0.0
 
     def spread(self) -> float:
         """From the lowest SoC to the highest, dead cells apart."""
@@ -163,15 +168,19 @@ class Pack:
                     amps[cell] -= self.circuit.fan_w / module_v if module_v > 1 else 0.0
         return amps
 
+    def _duties(self) -> list[float]:
+        return [0.0 if module in self.dead_equalizers else duty for module, duty in enumerate(self.duty)]
+
     def _equalize(self, flyback: Flyback, seconds: float, amps: list[float], heat_w: list[float]) -> None:
         """Add the equalizers' currents and heat to those of one step."""
         size, share = self.module_cells, self.switching_share
         hours = seconds / 3600
         volts, give_ohm = self.state.outlook(seconds, amps)
         module_v = [sum(volts[first : first + size]) for first in range(0, self.cells, size)]
-        ring_a = flyback.ring_currents(self.duty, module_v, size)
+        duties = self._duties()
+        ring_a = flyback.ring_currents(duties, module_v, size)
         unreset = False
-        for module, duty in enumerate(self.duty):
+        for module, duty in enumerate(duties):
             cells = slice(module * size, (module + 1) * size)
             inside_a = flyback.exchange(duty, volts[cells], give_ohm[cells])
             sent_w = flyback.sent_w(duty, module_v[module] / size)
@@ -218,17 +227,17 @@ def make_cells(
     ]
 
 
-def circuit_of(board: "Board", efficiency: float = Flyback.efficiency) -> Circuit:
+def circuit_of(board: "Board", efficiency: float | None = None) -> Circuit:
     circuit = Circuit(board.pack.modules)
     if passive := board.passive:
-        circuit = replace(circuit, bleed_ohm=passive.resistor_ohm, fan_w=passive.fan_w)
+        circuit = replace(circuit, bleed_ohm=passive.bleed_ohm, fan_w=passive.fan_w)
     if rig := board.flyback:
         flyback = Flyback(
             frequency_hz=rig.frequency_hz,
             magnetizing_h=rig.magnetizing_uh * 1e-6,
             leakage_h=rig.leakage_uh * 1e-6,
             loop_ohm=rig.resistance_mohm * 1e-3,
-            efficiency=efficiency,
+            efficiency=efficiency or rig.efficiency,
         )
         circuit = replace(circuit, flyback=flyback)
     return circuit
@@ -243,7 +252,7 @@ def make_pack(
     soc: float | Sequence[float] = 0.5,
     seed: int = 0,
     ambient_c: float = 25.0,
-    efficiency: float = Flyback.efficiency,
+    efficiency: float | None = None,
     **spreads: float,
 ) -> Pack:
     """The pack that a board file describes. `spreads` are those of `make_cells`."""

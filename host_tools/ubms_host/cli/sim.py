@@ -1,0 +1,113 @@
+"""`ubms sim`"""
+
+import json
+import sys
+import tomllib
+from collections.abc import Iterable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ubms_host.cli.progress import progress
+from ubms_host.errors import BadInput
+
+
+def sim(
+    scenario: Annotated[
+        str | None,
+        typer.Argument(help="A shipped scenario's name, or your own file. Leave it out to list them."),
+    ] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="OUT.ubms", help="Save a recording, for `ubms replay`.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Run in real time behind a serial port that acts as a board.")
+    ] = False,
+    speed: Annotated[
+        float, typer.Option(min=0.01, max=1000, help="With --serve: simulated seconds in each real one.")
+    ] = 1.0,
+    runtime: Annotated[
+        str | None,
+        typer.Option(help="direct (the core alone), or the whole firmware on cpython, unix or pico."),
+    ] = None,
+    law: Annotated[str | None, typer.Option(help="The equalizers' law: flow, pi, consensus or off.")] = None,
+    mode: Annotated[str | None, typer.Option(help="The bleeders' mode: charge, voltage or off.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Draw other cells and other noise.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change the scenario or its board, as in cells.ambient_c=5 or passive.bleed_ohm=10.",
+        ),
+    ] = None,
+) -> None:
+    """Run the firmware on a simulated pack."""
+    from ubms_host.config.files import read_toml
+    from ubms_host.sim.run import simulate
+    from ubms_host.sim.scenario import SHIPPED, find_scenario, load_scenario
+
+    if scenario is None:
+        _show(f"{name:<19}{read_toml(path).get('description', '')}" for name, path in SHIPPED.items())
+        return
+    shorthands = {"runtime": runtime, "flyback.law": law, "passive.mode": mode, "seed": seed}
+    changes = dict(map(_setting, settings or []))
+    changes |= {key: value for key, value in shorthands.items() if value is not None}
+
+    path = find_scenario(scenario)
+    if "converter" in read_toml(path):
+        from ubms_host.sim.converter import run_scenario
+
+        if changes or record or serve:
+            raise BadInput(f"{scenario}: a converter's scenario takes only --json. Change a copy of {path}.")
+        with progress("Simulating") as show:
+            steps = run_scenario(path, show)
+        _show([json.dumps(steps.as_json(), indent=2)] if as_json else steps.lines())
+    elif serve:
+        if record or as_json:
+            raise BadInput("--serve takes no --record or --json. To record, run `ubms log` on its port.")
+        _serve(scenario, changes, speed)
+    else:
+        loaded = load_scenario(scenario, changes)
+        if record and record.exists() and not overwrite:
+            raise BadInput(f"{record}: the file exists. Give another name, or add --overwrite.")
+        with record.open("wb") if record else nullcontext() as file, progress("Simulating") as show:
+            result = simulate(loaded, file.write if file else None, show)
+        _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
+        if record and not as_json:
+            _show([f"{'Recording':<14}{record}"])
+
+
+def _serve(scenario: str, changes: dict[str, Any], speed: float) -> None:
+    from ubms_host.sim.serving import load_for_serving, serve
+
+    def announce(port: str) -> None:
+        print(f"A simulated board is on {port}. Ctrl-C ends it. In another terminal, try:")
+        print(f"  ubms monitor --port {port}", flush=True)
+
+    try:
+        serve(load_for_serving(scenario, changes), speed, announce)
+    except KeyboardInterrupt:
+        print("\nThe simulated board is gone.")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """A value is read as TOML where it can be, and else as text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise BadInput(f"--set {text}: write KEY=VALUE, such as cells.ambient_c=5.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _show(lines: Iterable[str]) -> None:
+    """A file's control characters do not reach the terminal, and no terminal is too old for the rest."""
+    text = "".join(char if char.isprintable() or char == "\n" else " " for char in "\n".join(lines))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
