@@ -37,15 +37,18 @@ class Spi:
 
 
 class I2c:
-    def __init__(self, clock: Clock, sensor: Ina228 | None, hertz: int = 400_000) -> None:
+    def __init__(
+        self, clock: Clock, sensor: Ina228 | None, hertz: int = 400_000, absent_errno: int = EIO
+    ) -> None:
         self._clock = clock
         self._sensor = sensor
+        self._absent_errno = absent_errno
         self._byte_s = 9 / hertz
 
     def _addressed(self, address: int, count: int) -> Ina228:
         if address not in self.scan():
             self._clock.spend(self._byte_s)
-            raise OSError(EIO)
+            raise OSError(self._absent_errno, "no acknowledgement")
         assert self._sensor
         self._clock.spend((1 + count) * self._byte_s)
         return self._sensor
