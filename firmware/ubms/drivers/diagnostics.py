@@ -158,6 +158,7 @@ class Diagnostics:
     def restart(self) -> None:
         """This may not be the chain that was last tested."""
         self.due = self.owed = (1 << self._tests) - 1
+        self._next = _OPEN_WIRE
 
     @micropython.native
     def advance(self, elapsed_ms: int) -> None:
@@ -170,10 +171,11 @@ class Diagnostics:
             self._turn = (turn + 1) % (2 * self._tests - 2)
 
     def run_next(self) -> None:
-        """Run the first test that is due."""
-        test = 0
+        """Run a test that is due. They take turns, so that none can hold up another."""
+        test = self._next
         while not self.due >> test & 1:
-            test += 1
+            test = (test + 1) % self._tests
+        self._next = (test + 1) % self._tests
         self._chain.begin()
         outcome = self._outcome
         outcome[_FAILED] = outcome[_UNKNOWN] = 0

@@ -166,7 +166,7 @@ class FrontEnd:
         if distrusted or configuration.lost or verdicts[HOT]:
             self._results.withhold(sample.cell_100uv, distrusted)
             # The last fault to be named gives the device, so causes follow their symptoms.
-            _name(sample, SUM_OF_CELLS, verdicts[BAD_SUM])
+            _name(sample, SUM_OF_CELLS, verdicts[BAD_SUM] & ~diagnostics.open_wire)
             _name(sample, CONFIG_LOST, configuration.lost | stuck)
             _name(sample, DIE_HOT, verdicts[HOT])
             _name(sample, SELF_TEST, self_test)

@@ -59,7 +59,7 @@ def place_outputs(frame_a: ptr8, frame_b: ptr8, switches: ptr32, pull_downs: ptr
         frame_a[at + 4] = closed & 0xFF
         frame_a[at + 5] = frame_a[at + 5] & 0xF0 | closed >> 8 & 0x0F
         frame_b[at] = closed >> 8 & 0xF0 | released >> 5
-        frame_b[at + 1] = closed >> 16
+        frame_b[at + 1] = frame_b[at + 1] & 0xFC | closed >> 16
         any_closed |= closed
         at -= 8
     return any_closed
