@@ -4,12 +4,14 @@ import json
 import sys
 import tomllib
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ubms_host.cli.connection import OverwriteOption
+from ubms_host.cli.outputs import replacing
 from ubms_host.cli.progress import progress
 from ubms_host.errors import BadInput
 
@@ -22,7 +24,7 @@ def sim(
     record: Annotated[
         Path | None, typer.Option(metavar="OUT.ubms", help="Save a recording, for `ubms replay`.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+    overwrite: OverwriteOption = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     serve: Annotated[
         bool, typer.Option("--serve", help="Run in real time behind a serial port that acts as a board.")
@@ -75,22 +77,30 @@ def sim(
         loaded = load_scenario(scenario, changes)
         if record and record.exists() and not overwrite:
             raise BadInput(f"{record}: the file exists. Give another name, or add --overwrite.")
-        with record.open("wb") if record else nullcontext() as file, progress("Simulating") as show:
-            result = simulate(loaded, file.write if file else None, show)
+        if record and (record.is_dir() or not record.parent.is_dir()):
+            raise BadInput(f"{record}: cannot be written. Give a file's name, in a folder that exists.")
+        with ExitStack() as stack:
+            write = (
+                stack.enter_context(stack.enter_context(replacing(record)).open("wb")).write
+                if record
+                else None
+            )
+            result = simulate(loaded, write, stack.enter_context(progress("Simulating")))
         _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
         if record and not as_json:
             _show([f"{'Recording':<14}{record}"])
 
 
 def _serve(scenario: str, changes: dict[str, Any], speed: float) -> None:
-    from ubms_host.sim.serving import load_for_serving, serve
+    from ubms_host.sim.scenario import load_scenario
+    from ubms_host.sim.serving import serve
 
     def announce(port: str) -> None:
         print(f"A simulated board is on {port}. Ctrl-C ends it. In another terminal, try:")
         print(f"  ubms monitor --port {port}", flush=True)
 
     try:
-        serve(load_for_serving(scenario, changes), speed, announce)
+        serve(load_scenario(scenario, changes, real_time=True), speed, announce)
     except KeyboardInterrupt:
         print("\nThe simulated board is gone.")
 

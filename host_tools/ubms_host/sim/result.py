@@ -89,7 +89,8 @@ class Result:
                 del self.trace[1::2]
                 self._trace_step_s = pack.time_s / len(self.trace)
 
-    def finish(self, estimated_socs: list[float]) -> None:
+    def finish(self, estimated_socs: list[float], console: list[str]) -> None:
+        self.console = console
         self.estimated_socs = estimated_socs
         if self.trace[-1].time_s < self.pack.time_s:
             self.trace.append(self._point())

@@ -15,6 +15,7 @@ from ubms_host.sim.pack import Pack, chemistry_of, circuit_of, make_cells
 from ubms_host.sim.result import Result
 from ubms_host.sim.scenario import Scenario
 from ubms_host.sim.steps import Step, unrolled
+from ubms_host.sim.wired import WiredBoard
 
 Record = Callable[[bytes], object]
 
@@ -29,8 +30,6 @@ class Coupling(Protocol):
     def tick(self, demand_a: float) -> None: ...
     def command(self, line: str) -> list[str]: ...
     def set_defect(self, name: str, place: int, present: bool) -> None: ...
-    def estimated_socs(self) -> list[float]: ...
-    def close(self) -> None: ...
 
 
 def simulate(
@@ -39,13 +38,16 @@ def simulate(
     """Run to the end. `record` is given the bytes of a recording, and `progress` the fraction done."""
     pack = build_pack(scenario)
     with closing(_couple(scenario, pack, record)) as board:
+        result = Result(scenario, pack)
         run = Run(scenario, pack, board)
         for count, done in enumerate(run.ticks()):
+            result.watch(board.outputs)
             if progress and not count % _TICKS_PER_PROGRESS:
                 progress(done)
+        result.finish(board.estimated_socs(), run.console)
     if progress:
         progress(1.0)
-    return run.result
+    return result
 
 
 def build_pack(scenario: Scenario) -> Pack:
@@ -78,12 +80,10 @@ def build_pack(scenario: Scenario) -> Pack:
     return Pack(chemistry_of(board), cells, circuit_of(board, wanted.equalizer_efficiency), wanted.ambient_c)
 
 
-def _couple(scenario: Scenario, pack: Pack, record: Record | None) -> Coupling:
+def _couple(scenario: Scenario, pack: Pack, record: Record | None) -> DirectBoard | WiredBoard:
     file = scenario.file
     if file.runtime == "direct":
         return DirectBoard(scenario.board, pack, file.sensors, file.seed, record)
-    from ubms_host.sim.wired import WiredBoard
-
     return WiredBoard(scenario, pack, record)
 
 
@@ -95,15 +95,16 @@ class Run:
         self._tick_s = scenario.board.tick_ms / 1000
         self._defects = PackDefects(pack)
         self._chance = random.Random(f"drive {scenario.file.seed}")
-        self.result = Result(scenario, pack)
+        self.console: list[str] = []
 
     def ticks(self) -> Iterator[float]:
-        """Take the steps, giving the fraction done after each tick."""
+        """Take the steps, giving the fraction done after each tick or command."""
         total_s = self._scenario.longest_s or 1
         done_s = 0.0
         for step in unrolled(self._scenario.file.steps):
             if step.do == "command":
-                self.result.console += [f"ubms> {step.line}", *self._board.command(step.line)]
+                self.console += [f"ubms> {step.line}", *self._board.command(step.line)]
+                yield done_s / total_s
             elif step.do in ("inject", "mend"):
                 if DEFECTS[step.defect].in_pack:
                     self._defects.set(
@@ -115,7 +116,6 @@ class Run:
                 for count in self._take(step):
                     yield min((done_s + count * self._tick_s) / total_s, 1.0)
                 done_s += step.longest_s
-        self.result.finish(self._board.estimated_socs())
 
     def _take(self, step: Step) -> Iterator[int]:
         pack, board = self._pack, self._board
@@ -128,7 +128,6 @@ class Run:
                 limits = board.outputs
                 amps = min(max(amps, -limits.discharge_limit_ma / 1000), limits.charge_limit_ma / 1000)
             board.tick(amps)
-            self.result.watch(board.outputs)
             yield count
             if ending.has_come(board.outputs):
                 return

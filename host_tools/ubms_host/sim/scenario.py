@@ -108,11 +108,14 @@ def find_scenario(name_or_path: str | Path) -> Path:
     return find(name_or_path, SHIPPED, "scenario")
 
 
-def load_scenario(name_or_path: str | Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(
+    name_or_path: str | Path, changes: Mapping[str, Any] | None = None, real_time: bool = False
+) -> Scenario:
     """Read and check a scenario.
 
     `changes` has dotted keys. Those of the scenario ("seed", "cells.soc_pct", "steps.2.hours") change it,
-    and all others ("flyback.law", "tick_ms") change its board.
+    and all others ("flyback.law", "tick_ms") change its board. In `real_time` the whole firmware runs, at
+    the board file's own tick.
     """
     path = find_scenario(name_or_path)
     source = str(name_or_path)
@@ -123,9 +126,12 @@ def load_scenario(name_or_path: str | Path, changes: Mapping[str, Any] | None = 
             _change(values, key, value, source)
         else:
             board_changes[key] = value
+    if real_time and values.get("runtime", "direct") == "direct":
+        values["runtime"] = "cpython"
     file = validate(ScenarioFile, values, source)
 
-    overrides = dict(_flatten(file.set)) | board_changes
+    skipped = ("tick_ms", "estimate_s") if real_time else ()
+    overrides = {key: value for key, value in _flatten(file.set) if key not in skipped} | board_changes
     if file.runtime == "direct":
         overrides["mcu"] = None  # with no chips to keep awake, a tick may be long
     try:
@@ -137,7 +143,9 @@ def load_scenario(name_or_path: str | Path, changes: Mapping[str, Any] | None = 
     except BadInput as error:
         raise BadInput(f"{source}: in its board, {str(error).removeprefix(f'{path}: ')}") from error
     if file.runtime != "direct" and not board.mcu:
-        raise BadInput(f"{source}: its board has no mcu or pins, so only the direct runtime can run it.")
+        raise BadInput(
+            f"{source}: its board has no mcu or pins, so it runs only with --runtime direct, and no --serve."
+        )
     scenario = Scenario(path.stem, file, board)
     try:
         _check_fits(scenario)
