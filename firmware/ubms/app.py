@@ -1,6 +1,7 @@
 """The fixed-rate loop: sample, step, actuate, report, feed the watchdog."""
 
 import gc
+import sys
 import time
 
 from ubms import config as configuration
@@ -12,6 +13,10 @@ from ubms.link.console import Console, refuse_to_run
 from ubms.link.recorder import Recorder
 from ubms.sample import MAX_ELAPSED_MS, OVERRUN, SAVE_FAILED, SAVED, Sample
 from ubms.viper import const
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ubms.link.inverter import Inverter
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
@@ -27,11 +32,11 @@ class App:
         self.commands = Commands(self.state, self.sample, self.keeper, self.recorder)
         self.usb = port.Usb()
         self.console = Console(self.usb, self.recorder, self.commands)
-        self.inverter = None
-        if config["inverter.enabled"]:
-            from ubms.link.inverter import Inverter
+        self.inverter: "Inverter | None" = None
+        if sys.platform == "pyboard" and config["inverter.enabled"]:
+            from ubms.link import inverter
 
-            self.inverter = Inverter(self.state.config, port.can(config))
+            self.inverter = inverter.Inverter(self.state.config, port.can(config))
         self._tick_ms = config["tick_ms"]
         self._settings_seen = self.state.settings.changes
         self._flags = 0

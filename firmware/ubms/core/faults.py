@@ -102,7 +102,7 @@ DISCHARGE_OVERCURRENT = _row(
     "discharge_overcurrent", "the discharging current is too high", DISCHARGE, 2000, 30_000, latch=3,
     unit="ma", above="limit.discharge_trip_ma", warn="limit.discharge_ma")
 EXTREME_CURRENT = _row(
-    "extreme_current", "the current is twice the highest trip", EVERYTHING, 0, latch=1,
+    "extreme_current", "the current is twice its highest trip, or beyond the sensor", EVERYTHING, 0, latch=1,
     unit="ma", above="limit.extreme_ma")
 CELL_SPREAD = _row(
     "cell_spread", "the cells are too far apart", BALANCE, 10_000, 10_000,

@@ -128,6 +128,5 @@ class Settings:
         """Write the settings into the configuration that the other parts read."""
         for number, setting in enumerate(SETTINGS):
             config[setting.key] = self.values[number]
-        config["limit.extreme_ma"] = 2 * max(
-            config["limit.charge_trip_ma"], config["limit.discharge_trip_ma"]
-        )
+        highest_ma = max(config["limit.charge_trip_ma"], config["limit.discharge_trip_ma"])
+        config["limit.extreme_ma"] = min(2 * highest_ma, config["rating.measurable_ma"])

@@ -17,10 +17,12 @@ def fields(state: "State") -> "list[Field]":
 
 
 def _walk(part: object, prefix: str, found: "list[Field]", seen: "list[int]") -> None:
+    """A part's own fields come before those of its parts, so an array that both hold has the shorter name."""
+    inner = []
     for name in sorted(part.__dict__):
-        if name[0] == "_":
-            continue
         value = getattr(part, name)
+        if name[0] == "_" or value is None:
+            continue
         if isinstance(value, (int, bool)):
             found.append((prefix + name, part, name))
         elif id(value) not in seen:
@@ -28,4 +30,6 @@ def _walk(part: object, prefix: str, found: "list[Field]", seen: "list[int]") ->
             if isinstance(value, (array, bytearray)):
                 found.append((prefix + name, part, name))
             else:
-                _walk(value, prefix + name + ".", found, seen)
+                inner.append(name)
+    for name in inner:
+        _walk(getattr(part, name), prefix + name + ".", found, seen)

@@ -47,7 +47,7 @@ class Symptoms:
         self._parts(state, sample)
 
     def _sensors(self, sample: Sample, readings: Readings, levels: bytearray) -> None:
-        """A silent chain hides its cells and thermistors, and is the one fault that is named."""
+        """A monitor at fault hides its cells and thermistors, and is the one fault that is named."""
         values = self.values
         places = self.places
         named = False
@@ -57,7 +57,7 @@ class Symptoms:
             named = named or levels[row] >= faults.TRIPPED
         places[faults.OPEN_WIRE] = sample.monitor_device * PINS_PER_MONITOR + sample.open_pin
 
-        hidden = sample.monitor_faults & (inputs.LINK | inputs.CONFIG_LOST | inputs.UNCHECKED)
+        hidden = sample.monitor_faults & ~inputs.DIE_HOT
         values[faults.CELL_READING] = UNKNOWN if hidden else readings.failed_cells
         places[faults.CELL_READING] = readings.failed_cell
         values[faults.TEMPERATURE_SENSOR] = UNKNOWN if hidden else readings.failed_sensors

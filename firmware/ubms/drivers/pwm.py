@@ -12,7 +12,7 @@ CEILING = const(9000)  # in ten-thousandths; no configuration raises it
 
 
 class Gates:
-    """Clamps each duty, whatever the core asks, and holds up the drivers' enable only while it is called."""
+    """Clamps each duty, whatever the core asks, and holds up the drivers' enable only while one switches."""
 
     def __init__(self, gates: "list[Gate]", enable: "Callable[[int], object]", max_duty: int) -> None:
         self._gates = gates
@@ -22,13 +22,15 @@ class Gates:
         self._switching = False
 
     def drive(self, duty: ptr16) -> None:
+        self._switching = False
         for k in range(len(self._gates)):
             if duty[k] > 0:
                 self._gates[k].drive(min(duty[k], self._max_duty))
                 self._switching = True
             else:
                 self._gates[k].drive(0)
-        self._level ^= 1  # each edge restarts the enable's time-out, which is in hardware
+        # Each edge restarts the enable's time-out, which is in hardware.
+        self._level = self._level ^ 1 if self._switching else 0
         self._enable(self._level)
 
     def pause(self) -> None:

@@ -41,7 +41,9 @@ def spi(config: Config) -> machine.SPI:
 def i2c(config: Config) -> machine.I2C:
     scl = pin(config.text("current.scl"))
     sda = pin(config.text("current.sda"))
-    return machine.I2C(config["current.i2c"], scl=scl, sda=sda, freq=400_000, timeout=2000)
+    bus = config["current.i2c"]
+    # The stubs lack `timeout`, in microseconds; without it a stuck bus costs 50 ms a transfer.
+    return machine.I2C(bus, scl=scl, sda=sda, freq=400_000, timeout=2000)  # type: ignore[call-overload, no-any-return]
 
 
 def was_watchdog_reset() -> bool:
@@ -97,7 +99,7 @@ class Usb:
 
     def read(self) -> int:
         for _ in self._readable.ipoll(0):
-            self._in.readinto(self._byte)  # type: ignore[attr-defined]
+            self._in.readinto(self._byte)  # type: ignore[union-attr]
             return self._byte[0]
         return -1
 

@@ -48,7 +48,8 @@ def spi(config: Config) -> machine.SPI:
 
 
 def i2c(config: Config) -> machine.I2C:
-    return machine.I2C(config["current.i2c"], freq=400_000, timeout=2000)
+    # The stubs lack `timeout`, in microseconds; without it a stuck bus costs 50 ms a transfer.
+    return machine.I2C(config["current.i2c"], freq=400_000, timeout=2000)  # type: ignore[call-overload, no-any-return]
 
 
 def can(config: Config) -> "Can":

@@ -63,7 +63,7 @@ def status(state: State) -> "Iterator[str]":
     yield "discharge  " + _permission(out.discharge_ok, out.discharge_limit_ma, estimator.discharge_limit_w)
     if isinstance(state.switches, Contactors):
         yield "contactor  " + STAGES[state.switches.stage]
-    for line in state.balancer.describe().split("\n"):
+    for line in state.balancer.describe().split("; "):
         yield "balancing  " + line
     yield "faults     " + (", ".join(tripped(out.fault_levels)) or "none")
     if out.warnings:

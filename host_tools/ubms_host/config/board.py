@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr
 
 from ubms import config as compiled
 from ubms.core import settings
+from ubms.sample import MAX_CURRENT_MA
 from ubms_host import shipped
 from ubms_host.config import files
 from ubms_host.config.balancing import Consensus, Flyback, Passive, check_consensus
@@ -115,7 +116,15 @@ class Board(Section):
             self.inverter,
         ):
             tables |= section.tables(pack, profile) if section else {}
-        return tables
+        return tables | {"rating.measurable_ma": self._measurable_ma(tables)}
+
+    def _measurable_ma(self, tables: Tables) -> int:
+        """Just short of where the current's reading clips."""
+        most_ma: float = MAX_CURRENT_MA
+        if self.current:
+            range_mv = 40.96 if tables["current.narrow"] else 163.84
+            most_ma = min(most_ma, 1000 * range_mv / self.current.shunt_mohm - abs(self.current.offset_ma))
+        return round(0.99 * most_ma)
 
     def _check(self) -> None:
         if self.tick_ms > self.estimate_s * 1000:
@@ -152,7 +161,7 @@ class Board(Section):
             )
         if mcu != "rp2040" and self.pack.cells > MOST_STM32_CELLS:
             raise ValueError(
-                f"pack: the STM32's backup RAM holds the state of {MOST_STM32_CELLS} cells at most. Use an rp2040"
+                f"pack: the STM32's backup RAM holds the state of {MOST_STM32_CELLS} cells. Use an rp2040"
             )
 
 

@@ -37,7 +37,7 @@ class Account:
         if replay.difference:
             yield f"The replay differs from the recording, first in {replay.difference}."
         elif replay.exact:
-            yield f"Every integer matches: {replay.ticks:,} ticks and {replay.snapshots:,} snapshots of the state."
+            yield f"Every integer matches: {replay.ticks:,} ticks, {replay.snapshots:,} snapshots."
         elif self._last and self._last.recorded and not replay.changes.count:
             yield "No decision changes."
 

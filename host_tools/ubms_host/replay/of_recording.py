@@ -36,9 +36,14 @@ class RecordingReplay(Replay):
     ) -> None:
         self._recording = Recording(path, progress)
         self._records = iter(self._recording)
-        session = next((record for record in self._records if isinstance(record, Session)), None)
-        if session is None:
-            raise BadInput(f"{path}: it has no header, so it is no recording. Use `ubms log` or `ubms sim`.")
+        self._wall_s: float | None = None
+        for session in self._records:
+            if isinstance(session, WallTime):
+                self._wall_s = session.seconds
+            elif isinstance(session, Session):
+                break
+        else:
+            raise BadInput(f"{path}: no header, so it is not a recording. Make one with `ubms log`.")
         super().__init__(path, session.config)
         self._reconfigure = reconfigure
         self._soc_pct = soc_pct
@@ -46,7 +51,6 @@ class RecordingReplay(Replay):
         self._last: Values | None = None  # the tick before
         self._time_ms = 0
         self._wall_offset_s: float | None = None
-        self._wall_s: float | None = None
         self._gap = ""
         self._differs: dict[str, bool] = {}
         self.exact = True

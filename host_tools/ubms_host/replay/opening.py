@@ -82,9 +82,7 @@ def _open_table(
             raise BadInput(f"{cell}: {error}.") from error
     else:
         names = ", ".join(sorted(profile.stem for profile in CELLS.glob("*.toml")))
-        raise BadInput(
-            f"{path}: a table needs its cells' profile. Add --cell with a file, or one of: {names}."
-        )
+        raise BadInput(f"{path}: a table needs a profile. Add --cell with a file, or one of: {names}.")
     return TableReplay(path, table, config, soc_pct)
 
 

@@ -1,0 +1,134 @@
+from itertools import groupby
+
+from tests.core.rig import Rig
+from ubms import sample as inputs
+
+
+def test_an_empty_pack_can_be_charged_and_its_blocked_switch_spares_its_diode():
+    rig = Rig()
+    rig.cells(2.8)
+    rig.run(3)
+    assert (rig.out.charge_switch, rig.out.discharge_switch) == (True, False)
+    rig.current(1)
+    rig.tick()
+    assert rig.out.discharge_switch and not rig.out.discharge_ok
+    rig.current(-1)
+    rig.tick()
+    assert not rig.out.discharge_switch
+
+
+def test_a_full_pack_can_be_discharged_and_its_blocked_switch_opens_when_the_load_stops():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.run(2)
+    rig.current(-1)
+    rig.tick()
+    assert rig.out.charge_switch and rig.out.discharge_switch
+    rig.current(0)
+    rig.tick()
+    assert not rig.out.charge_switch
+
+
+def test_a_blocked_switch_stays_open_when_the_current_is_unknown():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.current(-1)
+    rig.run(2)
+    rig.flag(inputs.CURRENT_FAILED)
+    rig.tick()
+    assert not rig.out.charge_switch
+
+
+def test_a_current_that_comes_and_goes_closes_the_blocked_switch_once_a_second_at_most():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.run(2)
+    levels = []
+    for tick in range(100):
+        rig.current(-(tick % 2))
+        rig.tick()
+        levels.append(rig.out.charge_switch)
+    assert 0 < sum(level for level, _ in groupby(levels)) <= 10
+
+
+def test_a_deeply_discharged_pack_is_not_charged_even_once_it_recovers():
+    rig = Rig()
+    rig.cells(1.0)
+    rig.run(11)
+    rig.cells(3.4)
+    rig.run(300, tick_s=1)
+    assert not rig.out.charge_switch
+
+
+def test_the_main_contactor_waits_for_the_load_side_and_overlaps_the_precharge():
+    rig = Rig(contactors=True, start=False)
+    rig.load_share = 0.94
+    rig.run(2)
+    assert (rig.out.precharge, rig.out.main_contactor, rig.out.discharge_switch) == (True, False, False)
+    rig.load_share = 0.96
+    rig.tick()
+    assert (rig.out.precharge, rig.out.main_contactor, rig.out.discharge_ok) == (True, True, False)
+    rig.run(0.2)
+    assert (rig.out.precharge, rig.out.main_contactor, rig.out.discharge_switch) == (False, True, True)
+
+
+def test_a_load_side_far_above_the_pack_is_not_closed_onto():
+    rig = Rig(contactors=True, start=False)
+    rig.load_share = 1.2
+    rig.run(30)
+    assert rig.tripped == ["precharge_failed"]
+
+
+def test_a_shorted_load_gets_three_tries_and_clear_gives_three_more():
+    rig = Rig(contactors=True, start=False)
+    rig.load_share = 0
+    for _ in range(2):
+        levels = []
+        for _ in range(600):
+            rig.tick()
+            levels.append(rig.out.precharge)
+            assert not rig.out.main_contactor
+        assert sum(level for level, _ in groupby(levels)) == 3
+        rig.command(inputs.CLEAR)
+
+
+def test_a_contactor_that_is_welded_at_boot_is_never_precharged():
+    rig = Rig(contactors=True, start=False)
+    rig.contact = True
+    for _ in range(20):
+        rig.tick()
+        assert not rig.out.precharge
+    assert rig.tripped == ["contactor_welded"]
+
+
+def test_a_contactor_stays_closed_for_the_permitted_direction_and_signals_the_other():
+    rig = Rig(contactors=True)
+    rig.cells(2.8)
+    rig.current(1)
+    rig.run(60)
+    assert (rig.out.main_contactor, rig.out.charge_switch, rig.out.discharge_switch) == (True, True, False)
+
+
+def test_a_load_that_ignores_its_signal_opens_the_contactor_and_gets_two_recovery_closes():
+    rig = Rig(contactors=True)
+    rig.cells(2.8)
+    levels = []
+    for _ in range(4000):
+        rig.current(-2 if rig.out.main_contactor else 0)
+        rig.tick()
+        levels.append(rig.out.main_contactor)
+    closed_s = [len(list(run)) / 10 for level, run in groupby(levels) if level]
+    assert len(closed_s) == 3 and max(closed_s) <= 5.1
+    assert "forbidden_current latched" in rig.events
+
+
+def test_a_trickle_into_a_full_pack_opens_the_contactor_before_it_adds_a_point():
+    rig = Rig(contactors=True)
+    rig.cells(4.22)
+    rig.current(0.04)
+    seconds = 0
+    while rig.out.main_contactor:
+        rig.tick(1)
+        seconds += 1
+        assert 0.04 * seconds / 3600 < rig.board.profile.capacity_ah / 100
+    assert seconds > 60

@@ -1,0 +1,3 @@
+from tests.loop.rig import rig
+
+__all__ = ["rig"]
