@@ -1,0 +1,1 @@
+"""From a cell's cycler tests to its profile."""
