@@ -1,7 +1,8 @@
 import pytest
 
+from tests.device.bench import Bench
 from tests.device.fake_board import FakeBoard
-from ubms_host.device import link, maintenance, ports
+from ubms_host.device import follower, link, maintenance, ports
 
 
 @pytest.fixture(autouse=True)
@@ -28,3 +29,11 @@ def plug(tmp_path, monkeypatch):
     yield make
     for board in boards:
         board.unplug()
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    monkeypatch.setattr(follower, "SILENCE_S", 0.3)
+    bench = Bench(tmp_path)
+    yield bench
+    bench.close()

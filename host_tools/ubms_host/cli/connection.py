@@ -23,3 +23,8 @@ TimeoutOption = Annotated[
 ForceOption = Annotated[
     bool, typer.Option("--force", help="Go on while current flows, although that opens the pack's switches.")
 ]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the recording if it exists.")]
+SecondsOption = Annotated[
+    float | None,
+    typer.Option("--seconds", min=0.1, metavar="N", help="Stop after N seconds, and not at Ctrl-C."),
+]

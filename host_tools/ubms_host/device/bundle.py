@@ -5,16 +5,13 @@ import tempfile
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import mpy_cross
 
 from ubms.config import FILE as CONFIG_FILE
-from ubms_host.errors import UbmsError
+from ubms_host.config.board import Board
+from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
-
-if TYPE_CHECKING:
-    from ubms_host.config.board import Board
 
 PINS_FILE = "ubms.pins"
 
@@ -26,11 +23,15 @@ class Target:
     march: str
 
 
-TARGETS = {"rp2": Target("rp2", "rp2", "armv6m"), "stm32": Target("stm32", "pyboard", "armv7m")}
+TARGETS = {"rp2040": Target("rp2", "rp2", "armv6m"), "stm32f405": Target("stm32", "pyboard", "armv7m")}
 
 
-def target_of(board: "Board") -> Target:
-    return TARGETS["stm32" if board.mcu.lower().startswith("stm32") else "rp2"]
+def target_of(board: Board) -> Target:
+    if board.mcu is None:
+        raise BadInput(
+            f"{board.name} has no mcu, so it is for simulation only. Add mcu and the pins to flash it."
+        )
+    return TARGETS[board.mcu]
 
 
 def sources() -> dict[str, Path]:
@@ -39,13 +40,13 @@ def sources() -> dict[str, Path]:
     return dict(sorted((path.relative_to(FIRMWARE_PACKAGE.parent).as_posix(), path) for path in found))
 
 
-def build(board: "Board", with_package: bool = True) -> dict[str, bytes]:
+def build(board: Board, with_package: bool = True) -> dict[str, bytes]:
     """What holds the outputs low comes first, and the configuration that lets the app start comes last.
 
     A board that has the package from mip, or frozen into its image, needs only the rest.
     """
     target = target_of(board)
-    other_ports = TARGETS.keys() - {target.port}
+    other_ports = {other.port for other in TARGETS.values()} - {target.port}
     files = {
         PINS_FILE: " ".join(board.output_pins()).encode(),
         "boot.py": (FIRMWARE_SCRIPTS / "boot.py").read_bytes(),

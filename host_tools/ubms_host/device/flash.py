@@ -8,19 +8,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
 
 from ubms import VERSION
 from ubms.config import FILE as CONFIG_FILE
 from ubms.config import decode
+from ubms_host.config.board import Board
 from ubms_host.device import bundle
 from ubms_host.device.link import Disconnected, Identity, Link, printable
 from ubms_host.device.maintenance import await_firmware, maintenance
 from ubms_host.device.repl import BoardError, Files, Mark, Repl
 from ubms_host.errors import UbmsError
-
-if TYPE_CHECKING:
-    from ubms_host.config.board import Board
 
 OLDEST_MICROPYTHON = (1, 25)
 MPY_FORMAT = (6, 3)
@@ -53,7 +50,7 @@ class Flashed:
 
 
 def flash(
-    board: "Board",
+    board: Board,
     files: dict[str, bytes],
     link: Link,
     force: bool = False,
@@ -83,7 +80,7 @@ def flash(
     return Flashed(plan, sum(len(files[path]) for path in plan.copy), identity, link.ask("status"))
 
 
-def _check_micropython(repl: Repl, board: "Board") -> None:
+def _check_micropython(repl: Repl, board: Board) -> None:
     repl.run("import sys\nabout = sys.implementation")
     name, version, mpy, platform = repl.value(
         "(about.name, tuple(about.version[:3]), getattr(about, '_mpy', 0), sys.platform)"
@@ -97,7 +94,7 @@ def _check_micropython(repl: Repl, board: "Board") -> None:
     target = bundle.target_of(board)
     if platform != target.platform:
         raise UbmsError(
-            f"{board.name} is for an {board.mcu.upper()}, but this board runs MicroPython's "
+            f"{board.name} is for an {str(board.mcu).upper()}, but this board runs MicroPython's "
             f"{printable(platform)} port. Choose another --board, or another --port."
         )
     if (mpy & 0xFF, mpy >> 8 & 3) != MPY_FORMAT or mpy >> 10 & 15 not in _RUNS[target.march]:

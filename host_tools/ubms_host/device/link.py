@@ -46,6 +46,7 @@ class Link:
         self.port = port
         self.first_answer_s = timeout_s or FIRST_ANSWER_S
         self.patience_s = timeout_s or PATIENCE_S
+        self.gone = False  # for good
         self._serial: serial.Serial | None = None
 
     def __enter__(self) -> Self:
@@ -56,6 +57,8 @@ class Link:
         self.close()
 
     def open(self) -> serial.Serial:
+        if self.gone:
+            raise Disconnected(f"{self.port} has closed.")
         if self._serial is None:
             opened = self.port.open()
             opened.timeout, opened.write_timeout = POLL_S, self.patience_s
@@ -78,6 +81,7 @@ class Link:
         except (OSError, UbmsError) as error:
             # Holding a dead port open would make the board come back under another name.
             self.close()
+            self.gone = not self.port.can_return
             raise Disconnected(f"{self.port}: the connection was lost. Check the cable.") from error
 
     def listen(
@@ -93,6 +97,8 @@ class Link:
             try:
                 heard = (heard + self.exchange(send if due else b""))[-_KEPT_BYTES:]
             except Disconnected:
+                if self.gone:
+                    raise
                 time.sleep(POLL_S)
                 continue
             if due:

@@ -38,6 +38,11 @@ class Port:
     def __str__(self) -> str:
         return self.name
 
+    @property
+    def can_return(self) -> bool:
+        """Once a pseudo-terminal has closed, its name goes to the next terminal that anyone opens."""
+        return not self.name.startswith(("/dev/pts/", "/dev/ttys"))
+
     def located(self) -> str:
         """The board's port now: after a reset it may come back under another name."""
         if self.serial_number is None:

@@ -125,7 +125,10 @@ class Repl:
             with redirect_stdout(io.StringIO()):  # mpremote prints what it did not expect
                 return function(*arguments)
         except (OSError, TransportError, struct.error) as error:
-            raise Disconnected(f"{self._port}: the board stopped answering. Check the cable.") from error
+            raise Disconnected(
+                f"{self._port}: the board stopped answering. Check the cable; "
+                "if it keeps resetting, hold its maintenance strap to ground."
+            ) from error
 
 
 class Files:
