@@ -3,6 +3,7 @@ from collections import Counter
 import pytest
 
 from tests.converter.can_bus import Sender, decode, raised
+from tests.runtimes.unix_port import run_micropython
 from ubms.core import faults
 
 # From a Pylontech battery, as quoted in https://github.com/hoylabs/OpenDTU-OnBattery/pull/1213
@@ -179,3 +180,42 @@ def test_a_frame_that_the_controller_refuses_is_sent_later():
     frames = sender.run(4)
     assert sender.bus.refused == 1
     assert dict(frames[3:]) == SAMPLES
+
+
+LOCKED_HEAP = """
+import micropython
+from ubms.config import Config
+from ubms.drivers.can import Can
+from ubms.link.inverter import Inverter
+
+class CAN:
+    NORMAL = sent = pending = 0
+    def __init__(self, *arguments, **options): pass
+    def info(self, into): into[5] = CAN.pending
+    def send(self, data, identifier, timeout): CAN.sent += 1
+class pyb: CAN = CAN
+class outputs: pass
+
+config = Config(CONFIG)
+for name, value in OUTPUTS.items():
+    setattr(outputs, name, value)
+inverter = Inverter(config, Can(config, pyb))
+def run():
+    micropython.heap_lock()
+    try:
+        for tick in range(99):
+            CAN.pending = 3 if 49 <= tick < 69 else 0
+            inverter.step(100, outputs)
+    finally:
+        micropython.heap_unlock()
+run()
+print(CAN.sent)
+"""
+
+
+@pytest.mark.parametrize(("dialect", "frames"), [("pylontech", 6), ("victron", 5)])
+def test_nothing_is_allocated_on_a_live_bus_or_a_dead_one(dialect, frames):
+    sender = Sender(dialect)
+    outputs = vars(sender.outputs) | {"fault_levels": [faults.TRIPPED] * len(faults.FAULTS)}
+    done = run_micropython(f"CONFIG = {sender.config.values}\nOUTPUTS = {outputs}" + LOCKED_HEAP)
+    assert done.stdout.split() == [str(8 * frames)], done.stdout + done.stderr

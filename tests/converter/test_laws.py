@@ -58,11 +58,10 @@ def test_the_papers_steps_settle_in_four_samples_at_unity_power_factor(before_a,
 def test_a_full_reversal_on_any_phase_keeps_the_link_and_does_not_overshoot(phase):
     rig = running(amps=10)
     rig.run(10_000, phase)
-    trace = rig.run(-10_000, 400)
-    rig.run(10_000, 400, trace)
-    low_v, high_v = trace.link_range_v()
-    assert 0.95 * 350 < low_v < high_v < 1.05 * 350
-    assert max(map(abs, trace.sampled_a)) < 10.2
+    for reference_ma in (-10_000, 10_000):
+        trace = rig.run(reference_ma, 400)
+        assert trace.link_range_v() == pytest.approx((350, 350), rel=0.05)
+        assert max(map(abs, trace.sampled_a)) < 10.2
 
 
 @pytest.mark.parametrize("inductance", [0.7, 1.3])
@@ -92,7 +91,7 @@ def test_another_design_runs_on_a_50_hz_grid():
 def test_a_reference_beyond_the_inverters_power_is_cut_and_the_link_holds():
     rig = running()
     trace = rig.run(-2_000_000, rig.periods_in(12))
-    assert 10 < -trace.mean_battery_a(500) < 24 * 220 / 2**0.5 / 250
+    assert -trace.mean_battery_a(500) == pytest.approx(Design().most_battery_a(246), rel=0.02)
     assert trace.link_range_v() == pytest.approx((350, 350), rel=0.05)
 
 
@@ -147,6 +146,7 @@ SMALLEST = dict(sample_hz=5000, battery_uh=200, grid_uh=200, link_uf=200, link_v
         Design(**SMALLEST, dead_ns=0, grid_v=100, trip_a=1),
     ],
 )
+@pytest.mark.slow
 def test_no_reading_overflows_a_kernel_or_gives_a_duty_beyond_its_limits(design):
     controller, grid = locked(design)
     pick = random.Random(1).choice

@@ -11,8 +11,16 @@ from ubms.sample import FAILED, NO_COMMAND, POWER, Sample
 
 
 class Bench:
-    def __init__(self, cells=80, cell_100uv=31_250):
-        self.power = Power(Config({}))
+    def __init__(self, cells=80, cell_100uv=31_250, capacity_mah=10_000, window=(25_000, 36_000)):
+        self.power = Power(
+            Config(
+                {
+                    "limit.full_100uv": window[1],
+                    "limit.empty_100uv": window[0],
+                    "cell.capacity_mah": capacity_mah,
+                }
+            )
+        )
         self.sample = Sample(cells, 1)
         self.sample.elapsed_ms = 100
         self.sample.temp_dk[0] = 2982
@@ -36,7 +44,8 @@ def test_power_over_the_packs_250_volts_is_the_reference(watts, current_ma):
 @given(st.integers(-1_000_000, 1_000_000), st.integers(1, 288), st.integers(500, 6553))
 def test_the_reference_is_within_two_milliamperes_and_never_more_than_asked(watts, cells, cell_mv):
     exact_ma = min(Fraction(abs(watts) * 1_000_000, cells * cell_mv), 2_000_000)
-    assert 0 <= exact_ma - abs(Bench(cells, cell_mv * 10).tick(watts)) < 2
+    bench = Bench(cells, cell_mv * 10, capacity_mah=2_000_000, window=(-10_000, 80_000))
+    assert 0 <= exact_ma - abs(bench.tick(watts)) < 2
 
 
 def test_each_direction_is_clipped_to_its_own_limit_as_the_limit_moves():
@@ -63,3 +72,14 @@ def test_a_command_does_not_outlive_a_gap():
 @pytest.mark.parametrize("cell_100uv", [FAILED, 0])
 def test_there_is_no_reference_without_a_pack_voltage(cell_100uv):
     assert Bench(cell_100uv=cell_100uv).tick(2500) == 0
+
+
+@pytest.mark.parametrize("mv_at_1c", [15, 60, 240])
+@pytest.mark.parametrize(("watts", "rest_v", "edge_v"), [(100_000, 3.5, 3.6), (-100_000, 2.7, 2.5)])
+def test_limits_that_are_far_too_high_still_leave_the_cell_inside_its_window(mv_at_1c, watts, rest_v, edge_v):
+    bench, cell_v = Bench(cells=1), rest_v
+    for _ in range(200):
+        bench.sample.cell_100uv[0] = round(cell_v * 10_000)
+        cell_v = rest_v + bench.tick(watts) / 10_000 * mv_at_1c / 1000
+        assert 2.5 < cell_v < 3.6
+    assert cell_v == pytest.approx(edge_v, abs=0.035)

@@ -34,7 +34,7 @@ def require_unix_port():
 
 
 def run_micropython(script, *arguments):
-    """Run a script that can import `ubms`, and give the finished process."""
+    """Run a script that can import `ubms`. The port takes no argument longer than 255 bytes."""
     require_unix_port()
     return subprocess.run(
         [sys.executable, "-m", "micropython_unix", "-X", "heapsize=32M", "-c", script, *map(str, arguments)],

@@ -279,6 +279,7 @@ class Converter:
         self.state = zeros("i", _BATTERY_DROP + 1)
         self.battery_duty = self.inverter_duty = OFF
 
+    @micropython.native
     def step(
         self,
         reference_ma: int,

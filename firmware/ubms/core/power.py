@@ -8,6 +8,12 @@ from ubms.viper import const
 MAX_POWER_W = const(1_000_000)  # in milliwatts it still fits 31 bits
 TIMEOUT_MS = const(10_000)  # a command that is not repeated within this lapses
 
+_CHARGE_GUARD_100UV = const(100)  # the governor aims this far inside the window
+_DISCHARGE_GUARD_100UV = const(300)
+_COLD_MV_AT_1C = const(250)  # a cell's drop across its resistance
+_WARM_MV_AT_1C = const(25)
+_MAX_CAPACITY_MAH = const(2_000_000)  # keeps a volt's worth of current within 2^30
+
 
 def current_for(power_w: int, pack_mv: int) -> int:
     """The milliamperes that carry a positive power, rounded down to an even number.
@@ -28,9 +34,14 @@ class Power:
         self.command_w = 0
         self.age_ms = 0
         self.current_ref_ma = 0
+        self.configure(config)
 
     def configure(self, config: Config) -> None:
-        """No setting bears on it but through the limits that `step` is given."""
+        self._top_100uv = config["limit.full_100uv"] - _CHARGE_GUARD_100UV
+        self._bottom_100uv = config["limit.empty_100uv"] + _DISCHARGE_GUARD_100UV
+        capacity_mah = min(config["cell.capacity_mah"], _MAX_CAPACITY_MAH)
+        self._up_ma_per_mv = capacity_mah // _COLD_MV_AT_1C + 1
+        self._down_ma_per_mv = capacity_mah // _WARM_MV_AT_1C + 1
 
     def step(self, sample: Sample, readings: Readings, charge_limit_ma: int, discharge_limit_ma: int) -> None:
         if sample.command == POWER:
@@ -42,9 +53,21 @@ class Power:
                 self.command_w = 0
 
         power_w = self.command_w
-        if not power_w or not readings.valid or readings.pack_100uv < 10:
+        pack_mv = readings.pack_100uv // 10
+        if not (power_w and pack_mv and readings.valid):
             self.current_ref_ma = 0
         elif power_w > 0:
-            self.current_ref_ma = min(current_for(power_w, readings.pack_100uv // 10), charge_limit_ma)
+            governed_ma = self._govern(self.current_ref_ma, self._top_100uv - readings.high_100uv)
+            self.current_ref_ma = min(current_for(power_w, pack_mv), charge_limit_ma, governed_ma)
         else:
-            self.current_ref_ma = -min(current_for(-power_w, readings.pack_100uv // 10), discharge_limit_ma)
+            governed_ma = self._govern(-self.current_ref_ma, readings.low_100uv - self._bottom_100uv)
+            self.current_ref_ma = -min(current_for(-power_w, pack_mv), discharge_limit_ma, governed_ma)
+
+    def _govern(self, before_ma: int, headroom_100uv: int) -> int:
+        """The most that the worst cell's reading allows, in the direction of the command.
+
+        The limits come from a model once a period, and miss by tens of millivolts on the steep ends of
+        the OCV. This closes the loop in every tick: up as if the cell were cold, down as if it were warm.
+        """
+        ma_per_mv = self._up_ma_per_mv if headroom_100uv > 0 else self._down_ma_per_mv
+        return max(0, before_ma + max(-10_000, min(headroom_100uv, 10_000)) * ma_per_mv // 10)

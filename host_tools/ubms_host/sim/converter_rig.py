@@ -12,6 +12,7 @@ from ubms_host.config.files import Section
 from ubms_host.sim.converter_circuit import Circuit, Period
 
 SETTLED_WITHIN = 0.05
+_LEAST_BAND_A = 0.1  # the ADCs' noise would hide a narrower one
 _ADC_HEADROOM = 1.3  # full scale over the trip current, or over the link's voltage
 
 
@@ -32,9 +33,15 @@ class Design(Section):
     grid_drift_hz: float = Field(default=0.25, ge=-5, le=5)  # also puts each step on another phase
     adc_bits: int = Field(default=12, ge=8, le=16)
 
+    def told(self) -> dict[str, int]:
+        return self.model_dump(exclude={"winding_ohm", "grid_drift_hz", "adc_bits"})
+
     def controller(self) -> Converter:
-        told = Design.model_fields.keys() - {"winding_ohm", "grid_drift_hz", "adc_bits"}
-        return Converter(**self.model_dump(include=told))
+        return Converter(**self.told())
+
+    def most_battery_a(self, battery_v: float) -> float:
+        """Each bridge aims at 80 % of the trip at most, and the link's trim keeps 1/8 of the grid's power."""
+        return 0.8 * self.trip_a * min(1, 7 / 8 * self.grid_v / math.sqrt(2) / battery_v)
 
     @model_validator(mode="after")
     def _suits_the_firmware(self) -> Self:
@@ -54,7 +61,7 @@ class Trace:
 
         The band is 5 % of the step or of the new current, whichever is less.
         """
-        band_a = SETTLED_WITHIN * min(abs(after_a - before_a), abs(after_a) or math.inf)
+        band_a = max(SETTLED_WITHIN * min(abs(after_a - before_a), abs(after_a)), _LEAST_BAND_A)
         outside = [k for k, amps in enumerate(self.sampled_a) if abs(amps - after_a) > band_a]
         settled_at = outside[-1] + 1 if outside else 0
         return settled_at if settled_at <= len(self.sampled_a) // 2 else None
@@ -105,8 +112,8 @@ class Rig:
         """An ADC with half a count of noise either side."""
         return round(math.floor(value / count + self._noise()) * count * scale)
 
-    def run(self, reference_ma: int, periods: int, trace: Trace | None = None) -> Trace:
-        trace = trace or Trace()
+    def run(self, reference_ma: int, periods: int) -> Trace:
+        trace = Trace()
         circuit, controller, read = self.circuit, self.controller, self._read
         for _ in range(periods):
             # The PWM took these before the sample, and keeps them for the whole period.
