@@ -1,122 +1,17 @@
-"""Finding a sheet's header, and which column holds what."""
+"""Which column of a time series holds what, and in which unit."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from itertools import zip_longest
-from statistics import median
+from dataclasses import replace
 
 from ubms.sample import MAX_CELLS
-from ubms_host.errors import BadInput
+from ubms_host.replay.table.body import Body, Column
 from ubms_host.replay.table.choices import Choices
-from ubms_host.replay.table.clock import is_clock, is_date
-from ubms_host.replay.table.names import BASE_UNITS, Unit, base_unit, classify, direction, parse_unit
-from ubms_host.replay.table.numbers import decimal_mark, is_missing, parse_number, split_number
-from ubms_host.replay.table.sheets import Line, Sheet
+from ubms_host.replay.table.names import BASE_UNITS, base_unit, classify, direction, parse_unit
+from ubms_host.replay.table.numbers import split_number
 
 MAX_CELL_V = 6.5  # above this a voltage is a pack's
 _NEEDED = ("time", "current", "voltage")
-_SAMPLES = 60
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    name: str
-    unit: Unit | None = None
-    rank: int = 0
-    number: tuple[int, ...] = ()
-
-    def text(self, fields: list[str]) -> str:
-        return fields[self.index] if self.index < len(fields) else ""
-
-
-class Body:
-    """The part of a sheet below its header."""
-
-    def __init__(self, sheet: Sheet, header_at: int | None, decimal: str | None = None) -> None:
-        """`header_at` indexes `sheet.head`; None means that the sheet has no header."""
-        self.sheet = sheet
-        start = 0 if header_at is None else header_at + 1
-        below = sheet.head[start:]
-        first = next((at for at, (_, fields) in enumerate(below) if holds_values(fields)), None)
-        if first is None:
-            raise BadInput(f"{sheet}: there are no rows of numbers. Export the table with its data.")
-        self.head = below[first:]
-        self.has_header = header_at is not None
-        if header_at is None:
-            self.headings = [f"column {n + 1}" for n in range(max(len(fields) for _, fields in self.head))]
-        else:
-            self.headings = headings_at(sheet, header_at)
-        try:
-            texts = (text for _, fields in self.head[:200] for text in fields)
-            self.decimal = decimal or decimal_mark(texts, sheet.separator)
-        except ValueError as error:
-            raise self.refusal(str(error), "decimal=comma or decimal=point") from error
-
-    def lines(self) -> Iterator[Line]:
-        first = self.head[0][0]
-        lines = self.sheet.lines()
-        for line in lines:
-            if line[0] >= first:
-                yield line
-                break
-        yield from lines
-
-    def samples(self, column: Column) -> list[str]:
-        texts = (column.text(fields) for _, fields in self.head[:: len(self.head) // _SAMPLES + 1])
-        return [text for text in texts if not is_missing(text)]
-
-    def typical(self, *columns: Column) -> float:
-        """The median size of the first rows' values, zeros aside."""
-        values = []
-        for column in columns[:: len(columns) // 8 + 1]:
-            for text in self.samples(column):
-                try:
-                    values.append(abs(parse_number(text, self.decimal, column.unit) or 0))
-                except ValueError:
-                    continue  # reported with its line when the rows are read
-        return median(list(filter(None, values)) or [0.0])
-
-    def refusal(self, cause: str, mend: str) -> BadInput:
-        return BadInput(f"{self.sheet}: {cause}. Give --columns {mend}.")
-
-
-def holds_values(fields: list[str]) -> bool:
-    return sum(bool(split_number(text) or is_clock(text) or is_date(text)) for text in fields[:50]) >= 2
-
-
-def headings_at(sheet: Sheet, at: int) -> list[str]:
-    """A line's fields, each with its unit from the next line if that is a line of units."""
-    names = [" ".join(name.split()).lstrip("~#\ufeff ") for name in sheet.head[at][1]]
-    following = sheet.head[at + 1][1] if at + 1 < len(sheet.head) else []
-    units = sum(bool(parse_unit(text)) for text in following)
-    if holds_values(following) or units < 2 or any(map(_names_a_time, following)):
-        return names
-    pairs = zip_longest(names, (unit.strip("[]() ") for unit in following), fillvalue="")
-    return [f"{name} ({unit})" if parse_unit(unit) else name for name, unit in pairs]
-
-
-def _names_a_time(text: str) -> bool:
-    """True of a heading such as `Test (Sec)`, and not of a bare unit."""
-    return base_unit(classify(text).role) == "s" and not parse_unit(text)
-
-
-def find_header(sheet: Sheet, score: Callable[[list[str]], int]) -> tuple[int, int | None]:
-    """The best score of any line of words with numbers close below it, and where that line is."""
-    best: tuple[int, int | None] = (0, None)
-    values = [holds_values(fields) for _, fields in sheet.head[:3]]
-    run = 0
-    for at in range(len(sheet.head)):
-        values += [holds_values(fields) for _, fields in sheet.head[at + 3 : at + 4]]
-        run = run + 1 if values[at] else 0
-        if run > 100:
-            break
-        if not values[at] and (any(values[at + 1 :]) or at + 2 >= len(sheet.head)):
-            points = score(headings_at(sheet, at))
-            best = (points, at) if points > best[0] else best
-    return best
 
 
 def header_score(headings: list[str], choices: Choices) -> int:

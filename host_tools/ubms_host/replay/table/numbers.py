@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 from ubms_host.replay.table.names import Unit, parse_unit
@@ -12,6 +13,9 @@ MISSING = frozenset(
 
 _NUMBER = re.compile(r"([-+]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?([^\d.,' ][^\d]*)?", re.I | re.A)
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_ENOUGH_NUMBERS = 200
+_PLAIN = {mark: re.compile(rf"[-+]?\d*\{mark}?\d*(e[-+]?\d+)?", re.I) for mark in ".,"}
+_SHORT = {mark: re.compile(rf"-?\d{{1,20}}(\{mark}\d+)?") for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}' ]\d{{3}})+(\{mark}\d*)?")
     for mark, group in (".,", ",.")
@@ -33,6 +37,8 @@ def split_number(text: str) -> tuple[str, Unit | None] | None:
 
 def parse_number(text: str, decimal: str, unit: Unit | None = None) -> float | None:
     """None for a missing value. Raises ValueError for anything else that is not a finite number."""
+    if _SHORT[decimal].fullmatch(text):
+        return float(text.replace(",", "."))
     if is_missing(text):
         return None
     parts = split_number(text)
@@ -41,7 +47,7 @@ def parse_number(text: str, decimal: str, unit: Unit | None = None) -> float | N
     digits, own_unit = parts
     if _GROUPED[decimal].fullmatch(digits):
         digits = re.sub(rf"[^-\d{decimal}]", "", digits)
-    if not re.fullmatch(rf"[-+\deE]*\{decimal}?[-+\deE]*", digits):
+    if not _PLAIN[decimal].fullmatch(digits):
         raise ValueError(f"is not a number with a decimal {'point' if decimal == '.' else 'comma'}")
     value = float(digits.replace(",", "."))
     if own_unit and own_unit != unit:
@@ -55,18 +61,22 @@ def parse_number(text: str, decimal: str, unit: Unit | None = None) -> float | N
 
 def decimal_mark(fields: Iterable[str], separator: str) -> str:
     """The mark that these fields use. Raises ValueError where 3,712 could be read both ways."""
-    doubtful = ""
+    clear, doubtful = Counter[str](), {}
     for field in fields:
         if ("," in field or "." in field) and (parts := split_number(field)):
-            digits = parts[0]
-            mark = max(".,", key=digits.rfind)
-            other = "," if mark == "." else "."
-            if not _GROUPED[other].fullmatch(digits):
-                return mark
-            if digits.count(mark) > 1:
-                return other
-            if mark == ",":
-                doubtful = digits
-    if doubtful and separator != ";":
-        raise ValueError(f"the comma in {doubtful} may mark decimals or thousands")
-    return "," if doubtful else "."
+            fitting = [
+                mark
+                for mark in ".,"
+                if _GROUPED[mark].fullmatch(parts[0]) or _PLAIN[mark].fullmatch(parts[0])
+            ]
+            if len(fitting) == 1:
+                clear.update(fitting)
+            elif fitting:
+                doubtful["," if "," in field else "."] = parts[0]
+            if clear.total() == _ENOUGH_NUMBERS:
+                break
+    if clear:
+        return max(".,", key=clear.__getitem__)
+    if "," in doubtful and (separator != ";" or "." in doubtful):
+        raise ValueError(f"the comma in {doubtful[',']} may mark decimals or thousands")
+    return "," if "," in doubtful else "."

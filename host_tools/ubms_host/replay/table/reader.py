@@ -2,30 +2,27 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
-from itertools import chain
-from math import isfinite
-from operator import itemgetter, mul
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from ubms.sample import MAX_CURRENT_MA
 from ubms_host.errors import BadInput
+from ubms_host.replay.table.body import Body, Column, choose_sheet
 from ubms_host.replay.table.choices import Choices, parse_choices
 from ubms_host.replay.table.evidence import Evidence, Sign
-from ubms_host.replay.table.layout import Body, Column, Layout, find_header, header_score
+from ubms_host.replay.table.layout import Layout, header_score
 from ubms_host.replay.table.names import direction
-from ubms_host.replay.table.numbers import is_missing, parse_number, split_number
-from ubms_host.replay.table.sheets import SEPARATORS, Sheet, open_sheets
+from ubms_host.replay.table.numbers import split_number
+from ubms_host.replay.table.sheets import SEPARATORS, open_sheets
 from ubms_host.replay.table.timeline import Timeline, TimeRunsBack, time_sources
+from ubms_host.replay.table.values import CounterPair, ValueReader, Values
 
 # ubms's own tables and the Battery Data Format define a positive current as charging.
 _CHARGE_POSITIVE = re.compile(r"current[ _](m?a|ampere)|current / a", re.I)
-_SUMMARY_SHEET = re.compile("statis|summary|info|^(step|cycle)", re.I)
 _MAX_SERIES = 20_000
 
-Values = list[float | None]
 _direction = lru_cache(maxsize=256)(direction)
 
 
@@ -42,33 +39,10 @@ class Row(NamedTuple):
 def open_table(path: Path | str, columns: str | None = None) -> "Table":
     """`columns` is the text of the --columns flag. Reads the file through once, and raises BadInput."""
     choices = parse_choices(columns)
-    sheet, header_at = _data_sheet(open_sheets(Path(path)), choices)
-    decimal = {"point": ".", "comma": ","}.get(choices.words.get("decimal", ""))
-    return Table(Layout(Body(sheet, header_at, decimal), choices), choices)
-
-
-def _data_sheet(sheets: list[Sheet], choices: Choices) -> tuple[Sheet, int | None]:
-    path, names = sheets[0].path, ", ".join(repr(sheet.name) for sheet in sheets)
-    if choices.sheet and sheets[0].name:
-        by_name = {sheet.name.lower(): sheet for sheet in sheets}
-        wanted = (
-            [choices.sheet.lower()] if choices.sheet.lower() in by_name else choices.sheet.lower().split("+")
-        )
-        if not all(name in by_name for name in wanted):
-            raise BadInput(f"{path}: no sheet {choices.sheet!r}. Give --columns sheet= with one of {names}.")
-        parts = [by_name[name] for name in wanted]
-        sheets = [replace(parts[0], lines=lambda: chain.from_iterable(part.lines() for part in parts))]
-    scored = [(*find_header(sheet, lambda line: header_score(line, choices)), sheet) for sheet in sheets]
-    top = max((score, bool(sheet.head)) for score, _, sheet in scored)
-    best = [(sheet, at) for score, at, sheet in scored if (score, bool(sheet.head)) == top]
-    best = [(sheet, at) for sheet, at in best if not _SUMMARY_SHEET.search(sheet.name)] or best
-    if len(best) > 1 and top[0] == 3:
-        first, second = best[0][0].name, best[1][0].name
-        raise BadInput(
-            f"{path}: the sheets {first!r} and {second!r} both hold data. "
-            "Give --columns sheet=NAME, or sheet=NAME+NAME where one continues the other."
-        )
-    return best[0]
+    sheet, header_at = choose_sheet(
+        open_sheets(Path(path)), choices, lambda line: header_score(line, choices)
+    )
+    return Table(Layout(Body(sheet, header_at, choices), choices), choices)
 
 
 class Table:
@@ -115,9 +89,9 @@ class Table:
         volts_at = len(layout.currents)
         temps_at = volts_at + len(layout.voltages)
         counters_at = temps_at + len(layout.temps)
-        read_values = _ValueReader(body, columns, range(volts_at, temps_at), self._series)
+        read_values = ValueReader(body, columns)
         timelines: dict[str, Timeline] = {}
-        pair = _CounterPair()
+        pair = CounterPair()
         label, state, stray = "", 0, None
         for number, fields in body.lines():
             try:
@@ -125,9 +99,7 @@ class Table:
             except ValueError as error:
                 # A repeated header or a note is passed over, and so is a line of totals at the very end.
                 if any(split_number(column.text(fields)) for column in columns[:temps_at]):
-                    stray = stray or _bad_value(
-                        body, number, source.column, fields, f"{error}. Mend that line"
-                    )
+                    stray = stray or body.bad_value(number, source.column, fields, f"{error}. Mend that line")
                 continue
             if stray:
                 raise stray
@@ -140,7 +112,7 @@ class Table:
             try:
                 time_s = timelines[label].place(raw_s, fields)
             except ValueError as error:
-                raise _bad_value(body, number, source.column, fields, str(error)) from error
+                raise body.bad_value(number, source.column, fields, str(error)) from error
             values = read_values(number, fields)
             amps, ah = values[0], values[counters_at] if counters else None
             if volts_at == 2 and (amps is not None or values[1] is not None):
@@ -149,7 +121,10 @@ class Table:
                 ah, state = pair.net(ah, values[-1])
             if layout.state and (stated := _direction(layout.state.text(fields))) is not None:
                 state = stated
-            yield label, time_s, amps, values[volts_at:temps_at], values[temps_at:counters_at], ah, state
+            volts = values[volts_at:temps_at]
+            if self._series > 1:
+                volts = [None if value is None else value / self._series for value in volts]
+            yield label, time_s, amps, volts, values[temps_at:counters_at], ah, state
         if stray and not timelines:
             raise stray
 
@@ -253,71 +228,3 @@ class Table:
             f"temperature {told('temp', layout.temps)}" if layout.temps else "no temperature",
         ]
         return "; ".join(filter(None, parts))
-
-
-class _ValueReader:
-    """Reads some columns of a line as numbers in their base units."""
-
-    def __init__(self, body: Body, columns: list[Column], voltages: range, series: int) -> None:
-        self._body, self._columns = body, columns
-        self._pick = itemgetter(*(column.index for column in columns))
-        self._scales = [column.unit.scale if column.unit else 1.0 for column in columns]
-        for at in voltages:
-            self._scales[at] /= series
-        self._offsets = [column.unit.offset if column.unit else 0.0 for column in columns]
-        self._plain = body.decimal == "." and not any(self._offsets)
-        self._scaled = any(scale != 1 for scale in self._scales)
-        self._width = len(body.headings)
-
-    def __call__(self, number: int, fields: list[str]) -> Values:
-        if (
-            len(fields) > self._width
-            and self._body.sheet.separator
-            and any(map(split_number, fields[self._width :]))
-        ):
-            raise BadInput(
-                f"{self._body.sheet}: line {number} has {len(fields)} fields under {self._width} headings. "
-                "Mend that line; decimal commas need semicolons between the fields."
-            )
-        if self._plain:
-            try:
-                values = list(map(float, self._pick(fields)))
-                if isfinite(sum(values)):
-                    return list(map(mul, values, self._scales) if self._scaled else values)
-            except (ValueError, IndexError):
-                pass
-        return [self._one(at, number, fields) for at in range(len(self._columns))]
-
-    def _one(self, at: int, number: int, fields: list[str]) -> float | None:
-        column = self._columns[at]
-        try:
-            value = parse_number(column.text(fields), self._body.decimal, column.unit)
-        except ValueError as error:
-            raise _bad_value(self._body, number, column, fields, f"{error}. Mend or empty it") from error
-        return None if value is None else value * self._scales[at] + self._offsets[at]
-
-
-class _CounterPair:
-    """Joins a counter of charge and one of discharge, which may each restart, into one net counter."""
-
-    def __init__(self) -> None:
-        self._last: tuple[float, float] | None = None
-        self._net = 0.0
-
-    def net(self, charged: float | None, discharged: float | None) -> tuple[float | None, int]:
-        """The net count, and which way it has just moved if only one counter has."""
-        if charged is None or discharged is None:
-            return None, 0
-        now = (abs(charged), abs(discharged))
-        gain, loss = (
-            new if new < old / 2 else new - old for new, old in zip(now, self._last or now, strict=True)
-        )
-        self._last = now
-        self._net += gain - loss
-        return self._net, (gain > 0) - (loss > 0)
-
-
-def _bad_value(body: Body, number: int, column: Column, fields: list[str], problem: str) -> BadInput:
-    text = column.text(fields).strip()
-    shown = "the empty field" if is_missing(text) else repr(text[:40])
-    return BadInput(f"{body.sheet}: line {number}: {shown} under {column.name!r} {problem}.")

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from ubms.sample import MAX_GAP_S
+from ubms_host.replay.table.body import Body, Column
 from ubms_host.replay.table.choices import Choices
 from ubms_host.replay.table.clock import DAY_S, clock_seconds, date_order, date_seconds, is_clock, is_date
-from ubms_host.replay.table.layout import Body, Column, Layout
+from ubms_host.replay.table.layout import Layout
 from ubms_host.replay.table.names import Unit, parse_unit
 from ubms_host.replay.table.numbers import is_missing, parse_number, split_number
 

@@ -1,0 +1,1 @@
+"""Consensus gains with a certified delay. See docs/consensus.md."""

@@ -1,0 +1,1 @@
+"""Choosing matched cells from pulse tests. See docs/screening.md."""
