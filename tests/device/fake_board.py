@@ -28,11 +28,13 @@ class Unplugged(BaseException):
 
 
 class FakeBoard:
-    def __init__(self, folder, version=(1, 25, 0), platform="rp2", mpy=4870, blocks=352):
+    def __init__(
+        self, folder, version=(1, 25, 0), platform="rp2", mpy=4870, blocks=352, heap=245_952, frozen=None
+    ):
         self.folder = folder
         folder.mkdir(exist_ok=True)
         self.implementation = SimpleNamespace(name="micropython", version=(*version, ""), _mpy=mpy)
-        self.platform, self.blocks = platform, blocks
+        self.platform, self.blocks, self.heap, self.frozen = platform, blocks, heap, frozen
         self.current_flows = self.strapped = self.corrupts = False
         self.boot_error = None
         self.changes = []  # each change to the filesystem
@@ -184,10 +186,14 @@ class FakeBoard:
             used = sum(-(-len(content) // BLOCK) for content in self.files().values())
             return BLOCK, BLOCK, self.blocks, self.blocks - used
 
+        if name == "ubms" and not self.frozen:
+            raise ImportError(name)
         modules = {
             "sys": SimpleNamespace(
                 implementation=self.implementation, platform=self.platform, path=["", "/lib"]
             ),
+            "gc": SimpleNamespace(mem_free=lambda: self.heap, mem_alloc=lambda: 0),
+            "ubms": SimpleNamespace(VERSION=self.frozen),
             "machine": SimpleNamespace(reset=reset),
             "time": SimpleNamespace(sleep_ms=lambda _: None),
             "os": SimpleNamespace(

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from ubms import VERSION
 from ubms.config import encode
 from ubms_host.device.flash import flash
 from ubms_host.device.link import Link
@@ -59,6 +60,18 @@ def test_an_upgrade_copies_what_changed_removes_what_is_stale_and_keeps_the_rest
     assert not (board.folder / "ubms/gone").exists()
 
 
+def test_a_frozen_package_is_used_and_a_copy_that_would_hide_it_is_removed(plug):
+    board = plug(frozen=VERSION, heap=8192)
+    board.put("ubms/app.mpy", b"would win over the frozen one")
+    assert put(board, OLD).frozen
+    assert sorted(path.name for path in board.folder.iterdir()) == [
+        "boot.py",
+        "main.py",
+        "ubms.cfg",
+        "ubms.pins",
+    ]
+
+
 def test_a_users_own_scripts_are_kept_and_never_over_an_earlier_copy(plug):
     board = plug()
     board.put("main.py", b"my first")
@@ -111,6 +124,8 @@ def test_a_board_under_load_is_left_running_unless_forced(plug):
         ({"platform": "esp32"}, "mine is for an RP2040, but this board runs MicroPython's esp32 port"),
         ({"mpy": 11 << 10 | 0x306}, "cannot run the compiled modules"),  # an RP2350 on its RISC-V cores
         ({"mpy": 4 << 10 | 7}, "cannot run the compiled modules"),
+        ({"heap": 8192}, r"8 KB of heap cannot hold 9 KB of code\. Build .* manifest\.py"),
+        ({"heap": 8192, "frozen": "0.0.1"}, r"Its image holds ubms 0\.0\.1"),
         ({"blocks": 12}, r"too full: ubms needs \d+ KB and 48 KB are free\. Nothing was changed"),
     ],
 )

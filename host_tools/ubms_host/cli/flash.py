@@ -11,9 +11,7 @@ def flash(
     port: PortOption = None,
     config_only: Annotated[
         bool,
-        typer.Option(
-            "--config-only", help="Leave out the ubms package: the board has it from mip, or frozen."
-        ),
+        typer.Option("--config-only", help="Leave out the ubms package: the board has it from mip."),
     ] = False,
     force: ForceOption = False,
     timeout: TimeoutOption = None,
@@ -25,13 +23,17 @@ def flash(
     from ubms_host.device.link import Link, printable
 
     loaded = load_board(board)
-    files = bundle.build(loaded, with_package=not config_only)
+    files = bundle.build(loaded)
+    if config_only:
+        files = bundle.without_package(files)
     size_kb = sum(map(len, files.values())) / 1024
     print(printable(f"Compiled {loaded.name}: {len(files)} files, {size_kb:.0f} KB."), flush=True)
     with Link(ports.find(port), timeout) as link, progress(f"Flashing {link.port}") as done:
         flashed = flash_board(loaded, files, link, force, done)
 
     plan = flashed.plan
+    if flashed.frozen:
+        print("The ubms package is frozen into the board's image, so only the other files were copied.")
     for script, name in plan.keep.items():
         print(f"The board's former {script} is kept there as {name}.")
     if plan.remove:

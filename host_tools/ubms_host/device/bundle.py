@@ -14,6 +14,8 @@ from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
 
 PINS_FILE = "ubms.pins"
+PACKAGE = "ubms"
+TYPES_ONLY = "interfaces"
 
 
 @dataclass(frozen=True)
@@ -40,32 +42,34 @@ def sources() -> dict[str, Path]:
     return dict(sorted((path.relative_to(FIRMWARE_PACKAGE.parent).as_posix(), path) for path in found))
 
 
-def build(board: Board, with_package: bool = True) -> dict[str, bytes]:
-    """What holds the outputs low comes first, and the configuration that lets the app start comes last.
-
-    A board that has the package from mip, or frozen into its image, needs only the rest.
-    """
+def build(board: Board) -> dict[str, bytes]:
+    """What holds the outputs low comes first, and the configuration that lets the app start comes last."""
     target = target_of(board)
-    other_ports = {other.port for other in TARGETS.values()} - {target.port}
+    left_out = {TYPES_ONLY} | {other.port for other in TARGETS.values() if other != target}
     files = {
         PINS_FILE: " ".join(board.output_pins()).encode(),
         "boot.py": (FIRMWARE_SCRIPTS / "boot.py").read_bytes(),
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
     for name, path in sources().items():
-        if with_package and path.stem not in other_ports:
+        if path.stem not in left_out:
             files[name.removesuffix(".py") + ".mpy"] = compile_module(name, path.read_bytes(), target.march)
     files[CONFIG_FILE] = board.compile()
     return files
 
 
+def without_package(files: dict[str, bytes]) -> dict[str, bytes]:
+    """For a board that has the package frozen into its image, or from mip."""
+    return {path: content for path, content in files.items() if not path.startswith(PACKAGE + "/")}
+
+
 @cache
 def compile_module(name: str, source: bytes, march: str) -> bytes:
-    """`name` is what a traceback on the board will show."""
+    """A traceback on the board will show `name` and the function. Line numbers would take kilobytes of RAM."""
     with tempfile.TemporaryDirectory() as folder:
         module, compiled = Path(folder, "module.py"), Path(folder, "module.mpy")
         module.write_bytes(source)
-        arguments = (f"-march={march}", "-s", name, "-o", str(compiled), str(module))
+        arguments = ("-O3", f"-march={march}", "-s", name, "-o", str(compiled), str(module))
         compiler = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         complaint = compiler.communicate()[0]
         if compiler.returncode:

@@ -14,6 +14,7 @@ from ubms.config import FILE as CONFIG_FILE
 from ubms.config import decode
 from ubms_host.config.board import Board
 from ubms_host.device import bundle
+from ubms_host.device.bundle import PACKAGE
 from ubms_host.device.link import Disconnected, Identity, Link, printable
 from ubms_host.device.maintenance import await_firmware, maintenance
 from ubms_host.device.repl import BoardError, Files, Mark, Repl
@@ -21,13 +22,19 @@ from ubms_host.errors import UbmsError
 
 OLDEST_MICROPYTHON = (1, 25)
 MPY_FORMAT = (6, 3)
-PACKAGE = "ubms"
 SCRATCH = "ubms.part"
 SCRIPTS = ("boot.py", "main.py")
 SPARE_BLOCKS = 4  # for the saved state, and the filesystem's own bookkeeping
 
 # The machine code that each value of `sys.implementation._mpy >> 10` can run.
 _RUNS = {"armv6m": range(4, 9), "armv7m": range(5, 9)}
+_ASK_FROZEN = """\
+sys.path[:] = ['.frozen']
+try:
+    print(__import__('ubms').VERSION)
+except ImportError:
+    pass
+"""
 _UNFINISHED = "The board drives nothing until a flash ends; run ubms flash again."
 
 
@@ -45,6 +52,7 @@ class Plan:
 class Flashed:
     plan: Plan
     copied_bytes: int
+    frozen: bool  # the package is in the board's image, so it was not copied
     identity: Identity
     status: str
 
@@ -59,6 +67,10 @@ def flash(
     """Put `files`, the board's bundle, on the board, and restart it."""
     with maintenance(link, force) as repl:
         _check_micropython(repl, board)
+        frozen = _frozen_version(repl)
+        if frozen == VERSION:
+            files = bundle.without_package(files)
+        _check_heap(repl, files, frozen)
         filesystem = Files(repl)
         present = _survey(filesystem, files)
         plan = make_plan(files, present)
@@ -75,9 +87,10 @@ def flash(
         raise UbmsError(
             f"the board runs ubms {identity.version} for {identity.board} ({identity.checksum}), "
             f"and not the ubms {VERSION} for {board.name} that was flashed. "
-            "If it has a frozen or mip-installed ubms, bring that up to date."
+            "If it has ubms from mip, bring that up to date."
         )
-    return Flashed(plan, sum(len(files[path]) for path in plan.copy), identity, link.ask("status"))
+    copied_bytes = sum(len(files[path]) for path in plan.copy)
+    return Flashed(plan, copied_bytes, frozen == VERSION, identity, link.ask("status"))
 
 
 def _check_micropython(repl: Repl, board: Board) -> None:
@@ -104,6 +117,23 @@ def _check_micropython(repl: Repl, board: Board) -> None:
         )
 
 
+def _frozen_version(repl: Repl) -> str | None:
+    return printable(repl.run(_ASK_FROZEN)).strip() or None
+
+
+def _check_heap(repl: Repl, files: dict[str, bytes], frozen: str | None) -> None:
+    """MicroPython copies a module from the filesystem to the heap, but runs a frozen one where it lies."""
+    repl.run("import gc")
+    heap = repl.value("gc.mem_free() + gc.mem_alloc()")
+    code = sum(len(content) for path, content in files.items() if path.endswith(".mpy"))
+    if code > heap:
+        stale = f"Its image holds ubms {frozen}, and this is {VERSION}. " if frozen else ""
+        raise UbmsError(
+            f"the board's {heap // 1024} KB of heap cannot hold {code // 1024} KB of code. {stale}"
+            "Build a MicroPython image with ubms frozen in by its manifest.py, as docs/flashing.md shows."
+        )
+
+
 def _survey(filesystem: Files, files: dict[str, bytes]) -> dict[str, Mark | None]:
     """What is on the board. Folders have no mark, nor have the files that flashing leaves alone."""
     names = filesystem.names()
@@ -112,7 +142,7 @@ def _survey(filesystem: Files, files: dict[str, bytes]) -> dict[str, Mark | None
 
 
 def make_plan(files: dict[str, bytes], present: dict[str, Mark | None]) -> Plan:
-    inside = [path for path in present if path.startswith(PACKAGE + "/") and path not in files]
+    inside = [path for path in present if path.split("/")[0] == PACKAGE and path not in files]
     remove = [path for path in inside if present[path] and path.endswith((".py", ".mpy"))]
     copy = [path for path in files if present.get(path) != Mark.of(files[path])]
     if (copy or remove) and CONFIG_FILE not in copy:
