@@ -3,6 +3,8 @@
 import math
 import random
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -171,3 +173,19 @@ def test_no_reading_overflows_a_kernel_or_gives_a_duty_beyond_its_limits(design)
         switching = [duty / FULL_DUTY for duty in each if duty != OFF]
         assert len(switching) > 50
         assert 0.025 <= min(switching) < max(switching) <= 0.975
+
+
+def test_the_manuals_timer_example_drives_the_circuit():
+    page = (Path(__file__).parents[2] / "docs" / "converter.md").read_text(encoding="utf-8")
+    circuit = replace(Rig(Design()).circuit, battery_source_v=250)
+    duties, handlers = [(OFF, OFF)], []
+    stage = SimpleNamespace(battery_10mv=25_000, drive=lambda *both: duties.append(both))
+    state = SimpleNamespace(outputs=SimpleNamespace(current_ref_ma=5000))
+    timer = SimpleNamespace(callback=handlers.append)
+    exec(page.split("```python")[1].split("```")[0], {"stage": stage, "state": state, "timer": timer})
+    for _ in range(1000):
+        stage.battery_ma, stage.grid_ma = round(1000 * circuit.battery_a), round(1000 * circuit.grid_a)
+        stage.link_10mv, stage.grid_10mv = round(100 * circuit.link_v), round(100 * circuit.grid_v())
+        handlers[0](timer)
+        circuit.advance(*(None if duty == OFF else duty / FULL_DUTY for duty in duties[-2]))
+    assert (circuit.battery_a, circuit.link_v) == pytest.approx((5, 350), rel=0.02)

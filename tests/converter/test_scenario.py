@@ -5,8 +5,11 @@ from pathlib import Path
 
 import pytest
 
+from tests.loop.rig import rig
 from ubms_host.config.board import load_board
 from ubms_host.sim.converter import Overload, run_overload
+
+__all__ = ["rig"]
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "converter-scenario-1.toml"
 
@@ -75,3 +78,17 @@ def test_a_wrong_scenario_is_refused_with_its_place_and_mend(ubms, tmp_path, old
     assert status == 2
     assert str(path) in errors
     assert message in errors
+
+
+def test_a_command_at_the_console_holds_for_ten_seconds_and_ends_with_the_permission(rig):
+    board = rig("pico-6s")
+    board.ask("power -20")
+    assert board.out.current_ref_ma == pytest.approx(-20_000 / sum(board.pack.voltages()), abs=3)
+    board.run(10)
+    assert board.out.current_ref_ma == 0
+
+    board.ask("power 20")
+    assert board.out.current_ref_ma > 0
+    board.wiring.sensor_c[0] = -5
+    board.run(3)
+    assert (board.tripped, board.out.current_ref_ma) == (["charge_cold"], 0)
