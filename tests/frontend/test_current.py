@@ -52,7 +52,7 @@ def test_a_real_chips_register_decodes():
 
     def logged(address, register, reply):
         read(address, register, reply)
-        reply[:] = {0x05: b"\x0c\x6a\x30", 0x07: b"\x00\x53\x40"}.get(register, reply)
+        reply[:] = {0x05: b"\x0c\x6a\x30", 0x07: b"\x00\x53\x40"}.get(register, bytes(reply))
 
     shunt.i2c.readfrom_mem_into = logged
     shunt.driver = Ina228(config_for(100, shunt_mohm=0.3125 * 1.5, load_divider=1), shunt.i2c)
@@ -118,7 +118,8 @@ def test_a_sensor_that_is_absent_frozen_or_wrong_gives_no_reading_until_it_is_me
     shunt.ina228.current_a = 5
     good = getattr(shunt.ina228, name)
     setattr(shunt.ina228, name, bad)
-    shunt.tick(3)
+    if name == "device_id":
+        shunt.ina228.reset()
     for _ in range(6):
         assert shunt.tick() == 0 and (shunt.sample.flags, shunt.sample.current_ma) == (CURRENT_FAILED, 0)
     setattr(shunt.ina228, name, good)

@@ -3,11 +3,17 @@
 from array import array
 from random import Random
 
+import pytest
+
 from tests.frontend.rig import Rig
+from tests.frontend.test_current import config_for
 from tests.runtimes import same_everywhere
-from ubms.drivers import diagnostics, ltc681x
+from ubms.drivers import ltc681x_checks as checks
+from ubms.drivers.ina228 import Ina228
+from ubms.drivers.ltc681x import Chain
 from ubms.drivers.ltc681x_results import Results
 from ubms.drivers.thermistor import Thermistors
+from ubms.sample import MAX_CURRENT_MA, Sample
 
 
 def test_a_whole_boot_and_a_tick_with_faults_are_the_same_everywhere():
@@ -26,18 +32,54 @@ def test_no_register_content_overflows_a_kernel():
     rig = Rig("LTC6813", devices=16, start=False, offsets_mv=offsets_mv, sum_tolerance_pct=10)
     random = Random(0)
     extremes = (0, 1, 0xFEFF, 0xFF00, 0xFFFE, 0xFFFF)
-    size = 16 * ltc681x.WORDS
-    images = [array("H", [code] * size) for code in extremes]
-    images += [array("H", random.choices(extremes[:end], k=size)) for end in (3, 5, 6)]
-    images += [array("H", [random.randrange(0x10000) for _ in range(size)])]
-    results, thermistors = Results(rig.config), Thermistors(rig.config)
-    masks, outcome = rig.config.table("monitor.channels"), array("i", [0, 0])
+    chain = Chain(16, rig.spi, rig.cs, rig.time)
+    size = len(chain.words)
+    images = [[code] * size for code in extremes] + [random.choices(range(0x10000), k=size)]
+    images += [random.choices(extremes[:end], k=size) for end in (3, 5, 6)]
+    results = Results(rig.config, chain, [(device, k) for device in range(16) for k in range(18)])
+    thermistors = Thermistors(rig.config, chain)
+    outcome, tops = array("i", [0, 0]), bytearray(range(1, 19)) * 16
     with same_everywhere():
-        for words, other in zip(images, reversed(images), strict=True):
-            results.unpack(words, rig.sample.cell_100uv)
+        for image in images:
+            chain.words[:] = array("H", image)
+            results.unpack(rig.sample.cell_100uv)
             results.withhold(rig.sample.cell_100uv, 0x8001)
-            thermistors.unpack(words, rig.sample.temp_dk, 0x8000)
-            diagnostics.find_open_pins(words, other, masks, bytearray(16), outcome, 16)
-            diagnostics.match_pattern(words, 0, 18, 0x9555, outcome, 16)
-            diagnostics.match_pairs(words, 2, outcome, 16)
+            thermistors.unpack(rig.sample.temp_dk, 0x8000)
+            checks.find_open_pins(chain.words, results.slots, results.ends, tops, bytearray(16), outcome, 16)
+            checks.match_pattern(chain.words, results.slots, 3, 0x9555, outcome, 16)
+            checks.match_pairs(chain.words, 2, outcome, 16)
     assert list(outcome) == [0xFFFF, 0xFFFF]
+
+
+class Registers(dict):
+    """An INA228 that holds whatever it is given."""
+
+    def readfrom_mem_into(self, address, register, reply):
+        reply[:] = self.get(register, 0).to_bytes(len(reply), "big")
+
+    def writeto_mem(self, address, register, data):
+        self[register] = int.from_bytes(data, "big") | 3 * (register == 0x0B)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"shunt_mohm": 0.01, "rated_a": 1800, "offset_ma": 5000, "load_divider": 99.99},
+        {"shunt_mohm": 0.01, "rated_a": 1800, "offset_ma": -5000, "invert": True},
+        {"shunt_mohm": 1000, "rated_a": 0.02, "offset_ma": -1},
+    ],
+)
+def test_no_register_of_the_current_sensor_overflows_its_kernel(keys):
+    registers, sample = Registers({0x3F: 0x2281}), Sample(1, 1)
+    sensor = Ina228(config_for(**keys), registers)
+    with same_everywhere():
+        for sample.elapsed_ms in (0, 60_000):
+            for current in (0x7FFFF0, 0x800000, 0xFFFFF0):
+                for step in (1, -1, 1 << 21, -1 << 21, 1 << 24, -1 << 24, 1 << 27):
+                    registers |= {
+                        0x05: 0xFFFFFF,
+                        0x07: current,
+                        0x0A: (registers.get(0x0A, 0) + step) % 2**40,
+                    }
+                    sensor.measure(sample)
+                    assert not sample.flags and abs(sample.current_ma) <= MAX_CURRENT_MA

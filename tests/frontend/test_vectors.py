@@ -9,9 +9,9 @@ import pytest
 from tests.frontend.rig import CHIPS, Rig, monitor, pack, profile
 from ubms.config import Config
 from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, command
-from ubms.drivers.ltc681x_config import Configuration, block_a, place_outputs
-from ubms.drivers.ltc681x_results import Results
+from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Script, command, slot
+from ubms.drivers.ltc681x_config import Configuration, Setting, block_a
+from ubms.drivers.ltc681x_results import DIE_DK, Results
 from ubms.drivers.pec import make_shares, pec, seal
 from ubms_host.config.monitor_chips import MODES
 from ubms_host.sim.chips.clock import Clock, Time
@@ -27,11 +27,11 @@ READS = [
 ]
 
 
-class Script:
-    """A bus that answers each command with its recorded reply."""
+class Bus:
+    """Answers each command with its recorded reply."""
 
     def __init__(self, reads=(), always=None):
-        self.replies = {bytes.fromhex(read["send"]): bytes.fromhex(read["reply"]) for read in reads}
+        self.replies = {bytes.fromhex(each["send"]): bytes.fromhex(each["reply"]) for each in reads}
         self.always = always
         self.written = []
 
@@ -39,18 +39,25 @@ class Script:
         self.written.append(bytes(frame))
 
     def write_readinto(self, frame, reply):
-        reply[4:] = self.always or self.replies[bytes(frame[:4])]
+        reply.cast("B")[4:] = self.always or self.replies[bytes(frame[:2])]
 
 
-def chain_on(script, devices):
-    chain = Chain(devices, script, lambda level: None, Time(Clock()))
+def chain_on(bus, devices):
+    chain = Chain(devices, bus, lambda level: None, Time(Clock()))
     chain.begin()
     return chain
 
 
+def read(chain, first, count):
+    chain.run(Script(chain).read(first, count))
+
+
 def words_of(chain, device, group, count):
-    first = ltc681x.WORDS * device + 3 * group
-    return list(chain.words[first : first + count])
+    return [chain.words[slot(device, group, result)] for result in range(count)]
+
+
+def channels_of(chip, devices):
+    return [(device, channel) for device in range(devices) for channel in range(CHIPS[chip].bit_count())]
 
 
 def config_for(chip, devices):
@@ -61,16 +68,16 @@ def config_for(chip, devices):
 @pytest.mark.parametrize("vector", VECTORS["pec"], ids=lambda vector: vector["data"])
 def test_the_pec_is_the_data_sheets(vector):
     data, expected = bytes.fromhex(vector["data"]), bytes.fromhex(vector["pec"])
-    assert pec(data, len(data)).to_bytes(2, "big") == expected
+    assert pec(data, len(data)).to_bytes(2, "little") == expected
     if len(data) == 6:
-        frame = bytearray(4) + data + bytes(2)
+        frame = array("H", bytes(4) + data + bytes(2))
         seal(frame, make_shares(), 1)
-        assert frame[10:] == expected
+        assert bytes(frame[5:]) == expected
 
 
 def test_each_register_group_is_read_with_its_own_command():
     frames = {vector["name"]: bytes.fromhex(vector["frame"]) for vector in VECTORS["commands"]}
-    assert [command(code) for code in ltc681x.READS] == [frames["RD" + name] for name in READS]
+    assert [bytes(command(code)) for code in ltc681x.READS[:14]] == [frames["RD" + name] for name in READS]
 
 
 @pytest.mark.parametrize("chip", CHIPS)
@@ -93,34 +100,31 @@ def test_every_command_sent_in_every_mode_is_the_vendors_for_that_chip(chip, mod
 @pytest.mark.parametrize("vector", VECTORS["config_writes"], ids=lambda v: f"{v['chip']} {v['label']}")
 def test_a_configuration_write_equals_the_vendors(vector):
     devices = vector["devices"]
-    frame_a, frame_b = command(ltc681x.WRCFGA), command(ltc681x.WRCFGB)
-    for device in reversed(devices):
-        block = bytearray(block_a(device["uv_mV"] * 10, device["ov_mV"] * 10, device["adcopt"]))
-        # The driver has no use for a reference that is off, or for the discharge timer.
+    bus = Bus()
+    chain = chain_on(bus, len(devices))
+    setting = Setting(chain, [0] * 4, "WRCFGB" in vector)
+    for at, device in zip(range(2, 66, 4), reversed(devices), strict=False):
+        block = block_a(device["uv_mV"] * 10, device["ov_mV"] * 10, device["adcopt"])
+        # The driver has no use for a reference that is off, the discharge timer or group B's options.
         block[0] ^= 0 if device["refon"] else 4
-        block[5] |= device["dcto"] << 4
-        frame_a += block + bytes(2)
-        # Nor for group B's options, between its MUTE and DCC18 bits.
-        frame_b += bytes([0, bytes.fromhex(device.get("cfgb", "00 00"))[1] & 0x7C]) + bytes(6)
+        block[2] |= device["dcto"] << 12
+        setting.frame_a[at : at + 4] = array("H", block)
+        setting.frame_b[at] = (
+            device.get("fdrf", 0) << 14 | device.get("ps", 0) << 12 | device.get("dtmen", 0) << 11
+        )
     switches = array("i", (sum(1 << cell - 1 for cell in device["dcc"]) for device in devices))
     pulls = array("i", (sum(1 << gpio - 1 for gpio in device["gpio_pulldown_on"]) for device in devices))
-    place_outputs(frame_a, frame_b, switches, pulls, len(devices))
-
-    script = Script()
-    chain = chain_on(script, len(devices))
-    chain.write(frame_a)
-    chain.write(frame_b)
-    assert script.written[0] == bytes.fromhex(vector["WRCFGA"])
-    if "WRCFGB" in vector:
-        assert script.written[1] == bytes.fromhex(vector["WRCFGB"])
+    setting.compose(switches, pulls)
+    chain.run(setting.write)
+    assert bus.written == [bytes.fromhex(vector[name]) for name in ("WRCFGA", "WRCFGB") if name in vector]
 
 
 @pytest.mark.parametrize("position", VECTORS["dcc_bit_positions"], ids=lambda position: position["cell"])
 def test_each_cell_bleeds_through_its_own_bit(position):
-    script = Script()
-    configuration = Configuration(config_for("LTC6813", 1), chain_on(script, 1))
+    bus = Bus()
+    configuration = Configuration(config_for("LTC6813", 1), chain_on(bus, 1), channels_of("LTC6813", 1))
     configuration.drive(bytearray(cell == position["cell"] for cell in range(1, 19)), bytearray(1))
-    a, b = (frame[4:10] for frame in script.written)
+    a, b = (frame[4:10] for frame in bus.written)
     switches = {("A", 4): a[4], ("A", 5): a[5], ("B", 0): b[0] & 0xF0, ("B", 1): b[1]}
     assert {place: bits for place, bits in switches.items() if bits} == {
         (position["group"], position["byte"]): position["mask"]
@@ -129,8 +133,8 @@ def test_each_cell_bleeds_through_its_own_bit(position):
 
 @pytest.mark.parametrize("vector", VECTORS["cell_reads"], ids=lambda v: f"{v['chip']} {v['label']}")
 def test_cell_replies_decode_as_the_vendor_decoded_them(vector):
-    chain = chain_on(Script(vector["reads"]), len(vector["devices"]))
-    chain.read(CELLS, len(vector["reads"]), chain.words)
+    chain = chain_on(Bus(vector["reads"]), len(vector["devices"]))
+    read(chain, CELLS, len(vector["reads"]))
     for index, device in enumerate(vector["devices"]):
         expected = [0xFFFF if code is None else code for code in device["codes_100uV"]]
         assert words_of(chain, index, CELLS, len(expected)) == expected
@@ -139,26 +143,25 @@ def test_cell_replies_decode_as_the_vendor_decoded_them(vector):
 
 @pytest.mark.parametrize("vector", VECTORS["aux_reads"], ids=lambda vector: vector["chip"])
 def test_gpio_replies_decode_as_the_vendor_decoded_them(vector):
-    chain = chain_on(Script(vector["reads"]), 2)
-    chain.read(AUX, len(vector["reads"]), chain.words)
+    chain = chain_on(Bus(vector["reads"]), 2)
+    read(chain, AUX, len(vector["reads"]))
     for index, device in enumerate(vector["devices"]):
         assert words_of(chain, index, AUX, len(device["codes_100uV"])) == [*device["codes_100uV"].values()]
 
 
 @pytest.mark.parametrize("vector", VECTORS["status_reads"], ids=lambda vector: vector["chip"])
 def test_status_replies_give_each_chips_own_sum_and_die_temperature(vector):
-    chain = chain_on(Script(vector["reads"]), 2)
-    chain.read(STATUS, 2, chain.words)
+    chain = chain_on(Bus(vector["reads"]), 2)
+    read(chain, STATUS, 2)
     cells = CHIPS[vector["chip"]].bit_count()
     for index, device in enumerate(vector["devices"]):
         assert words_of(chain, index, STATUS, 4) == [device[name] for name in ("SC", "ITMP", "VA", "VD")]
-        first = index * ltc681x.WORDS
-        chain.words[first : first + cells] = array("H", [device["sum_mV"] * 10 // cells] * cells)
-        chain.words[first + 3 * AUX + 5] = 30_000
-    results = Results(config_for(vector["chip"], 2))
-    results.unpack(chain.words, array("H", [0] * 2 * cells))
-    assert not any(results.verdicts)
-    assert results.die_dk / 10 - 273.15 == pytest.approx(vector["devices"][1]["die_C"], abs=0.15)
+        for channel in range(cells):
+            chain.words[slot(index, CELLS, channel)] = device["sum_mV"] * 10 // cells
+        chain.words[slot(index, AUX, 5)] = 30_000
+    results = Results(config_for(vector["chip"], 2), chain, channels_of(vector["chip"], 2))
+    assert not results.unpack(array("H", [0] * 2 * cells))
+    assert results.verdicts[DIE_DK] / 10 - 273.15 == pytest.approx(vector["devices"][1]["die_C"], abs=0.15)
 
 
 @pytest.fixture
@@ -169,8 +172,8 @@ def captures(data):
 def test_another_drivers_replies_decode_to_its_values(captures):
     for capture in captures["third_party_replies"]:
         expected = capture["codes_100uV"]
-        chain = chain_on(Script(always=bytes.fromhex(capture["reply"])), len(expected))
-        chain.read(CELLS, 1, chain.words)
+        chain = chain_on(Bus(always=bytes.fromhex(capture["reply"])), len(expected))
+        read(chain, CELLS, 1)
         assert [words_of(chain, device, CELLS, 3) for device in range(len(expected))] == expected
 
 
@@ -178,8 +181,8 @@ def test_real_chips_blocks_are_accepted_and_a_dead_line_is_not(captures):
     blocks = [capture for capture in captures["real_captures"] if "pec_ok" in capture]
     assert len(blocks) == 5
     for capture in blocks:
-        chain = chain_on(Script(always=bytes.fromhex(capture["bytes"])), 1)
-        chain.read(CELLS, 1, chain.words)
+        chain = chain_on(Bus(always=bytes.fromhex(capture["bytes"])), 1)
+        read(chain, CELLS, 1)
         assert (not chain.silent) == capture["pec_ok"], capture["what"]
 
 
@@ -188,8 +191,7 @@ def test_a_real_read_back_with_its_pin_levels_matches_what_was_written(captures)
     block = bytes.fromhex(capture["bytes"])
     config = config_for("LTC6811", 1)
     config["monitor.under_100uv"], config["monitor.over_100uv"] = 2592, 4192
-    configuration = Configuration(
-        config, chain_on(Script(always=block + pec(block, 6).to_bytes(2, "big")), 1)
-    )
+    chain = chain_on(Bus(always=block + pec(block, 6).to_bytes(2, "little")), 1)
+    configuration = Configuration(config, chain, channels_of("LTC6811", 1))
     configuration.pause()
-    assert not configuration.lost
+    assert not configuration.lost and not chain.silent

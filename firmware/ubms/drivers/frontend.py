@@ -8,12 +8,15 @@ on a wrong number.
 from ubms.config import Config
 from ubms.drivers import ltc681x
 from ubms.drivers.diagnostics import Diagnostics
-from ubms.drivers.ltc681x import AUX, CELLS, NORMAL_MODE, STATUS, Chain, command
+from ubms.drivers.ltc681x import AUX, CELLS, NORMAL_MODE, STATUS, Chain, Script, command
+from ubms.drivers.ltc681x_checks import OpenWireTest
 from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import (
     BAD_SUM,
     BAD_SUPPLY,
+    DIE_DK,
     HOT,
+    JUMPED,
     MISCOUNTED,
     MISSING,
     Results,
@@ -31,7 +34,7 @@ from ubms.sample import (
     UNCHECKED,
     Sample,
 )
-from ubms.viper import const, micropython
+from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,24 +46,40 @@ _START_US = const(500_000)  # boot begins no test after this; the ticks then run
 
 class FrontEnd:
     def __init__(self, config: Config, spi: "Spi", cs: "Select", clock: "Clock") -> None:
-        self._chain = chain = Chain(len(config.table("monitor.channels")), spi, cs, clock)
-        self._configuration = Configuration(config, chain)
-        self._diagnostics = Diagnostics(config, chain, self._configuration)
-        self._results = Results(config)
-        self._thermistors = Thermistors(config)
-        self._cell_groups = config["monitor.chip_channels"] // 3
-        self._settle_us = config["monitor.settle_us"]
-        self._cells_us = config["monitor.cells_us"]
-        self._aux_us = config["monitor.aux_us"]
-        self._status_us = config["monitor.status_us"]
-        self._clears = [command(code) for code in (ltc681x.CLRAUX, ltc681x.CLRSTAT, ltc681x.CLRCELL)]
-        self._convert_cells = command(ltc681x.ADCV, config["monitor.md"])
-        self._convert_aux = command(ltc681x.ADAX, NORMAL_MODE)
-        self._convert_status = command(ltc681x.ADSTAT, NORMAL_MODE)
+        masks = config.table("monitor.channels")
+        width = config["monitor.chip_channels"]
+        channels = [(device, k) for device, mask in enumerate(masks) for k in range(width) if mask >> k & 1]
+        self._clock = clock
+        self._chain = chain = Chain(len(masks), spi, cs, clock)
+        self._configuration = Configuration(config, chain, channels)
+        self._results = Results(config, chain, channels)
+        self._thermistors = Thermistors(config, chain)
+        wires = OpenWireTest(config, chain, self._results, channels)
+        self._diagnostics = Diagnostics(config, chain, self._configuration, wires)
         self._missing = 0  # devices without a whole set of fresh results
-        self._silent = 0  # those of them that did not answer at all
         self._missing_ticks = 0
         self._may_diagnose = False
+
+        # A conversion that is lost leaves the old results in place, with a good PEC.
+        self._clearing = Script(chain)
+        for code in (ltc681x.CLRAUX, ltc681x.CLRSTAT, ltc681x.CLRCELL):
+            self._clearing.send(command(code))
+        self._clearing.read(CELLS, 1)
+
+        # The thermistors fill the time that the cells' filters need to forget the bleed current. The sum
+        # follows the cells at once, to leave the load the least time to change.
+        frame_us = (4 + 8 * chain.devices) * 8000 // (config["monitor.baud"] // 1000)
+        filled_us = config["monitor.aux_us"] + (2 + self._thermistors.groups) * frame_us
+        self._converting = (
+            Script(chain)
+            .send(command(ltc681x.ADAX, NORMAL_MODE), config["monitor.aux_us"])
+            .read(AUX, self._thermistors.groups)
+            .wait(config["monitor.settle_us"] - filled_us)
+            .send(command(ltc681x.ADCV, config["monitor.md"]), config["monitor.cells_us"])
+            .send(command(ltc681x.ADSTAT, NORMAL_MODE), config["monitor.status_us"])
+            .read(CELLS, width // 3)
+            .read(STATUS, 2)
+        )
 
     def silence(self) -> None:
         """All bleeders and fans off. This is the last resort of a failing loop, so it never raises."""
@@ -71,44 +90,34 @@ class FrontEnd:
 
     def start(self, sample: Sample) -> None:
         """Configure the chain, run every diagnostic and take a first measurement."""
-        chain, diagnostics = self._chain, self._diagnostics
-        began_us = chain.clock.ticks_us()
+        clock, diagnostics = self._clock, self._diagnostics
+        began_us = clock.ticks_us()
         self._configuration.reset()
         diagnostics.restart()
-        while diagnostics.owed and not (chain.silent or self._configuration.stuck):
-            if chain.clock.ticks_diff(chain.clock.ticks_us(), began_us) > _START_US:
+        while diagnostics.owed and not (self._chain.silent or self._configuration.stuck):
+            if clock.ticks_diff(clock.ticks_us(), began_us) > _START_US:
                 break
             diagnostics.run_next()
         self.measure(sample)
 
-    @micropython.native
     def measure(self, sample: Sample) -> None:
         """Pause the bleeders and fill in the voltages, temperatures and the monitors' health."""
         chain = self._chain
         diagnostics = self._diagnostics
-        results = self._results
+        missed_before = self._missing
         chain.begin()
-        missing = self._convert(sample)
-        if missing & ~(self._missing | chain.silent | self._configuration.stuck):
-            # A device that answers but has no result missed a command.
-            chain.errors += 1
-            missing = self._convert(sample)
-        self._missing = missing
-        self._silent = chain.silent
-        self._may_diagnose = not (missing or self._configuration.stuck)
-
-        if missing:
-            self._missing_ticks = min(self._missing_ticks + 1, _GONE_TICKS)
-            if self._missing_ticks == _GONE_TICKS:
-                diagnostics.restart()
+        suspect = self._convert(sample) | self._configuration.lost | self._configuration.stuck
+        self._may_diagnose = True
+        sample.monitor_faults = sample.monitor_device = sample.open_pin = 0
+        if suspect or diagnostics.owed or diagnostics.open_wire or diagnostics.self_test:
+            self._look_closer(sample, missed_before)
         else:
             self._missing_ticks = 0
-        if results.jumped:
-            results.jumped = 0
-            diagnostics.check_wires_now()
-            self._may_diagnose = False
+            self._thermistors.unpack(sample.temp_dk, 0)
+        sample.die_dk = self._results.verdicts[DIE_DK]
+        sample.pec_errors = chain.errors
+        chain.errors = 0
         diagnostics.advance(sample.elapsed_ms)
-        self._report(sample)
 
     def actuate(self, bleed: bytearray, fan: bytearray) -> None:
         """Close the switch of each cell, and run the fan of each module, whose byte is not zero."""
@@ -119,65 +128,59 @@ class FrontEnd:
         if self._diagnostics.due and self._may_diagnose:
             self._diagnostics.run_next()
 
-    @micropython.native
     def _convert(self, sample: Sample) -> int:
-        """Take one set of readings, and return the devices that did not give theirs."""
+        """Take one set of readings, and return the devices of which anything is amiss."""
         chain = self._chain
-        words = chain.words
-        configuration = self._configuration
-        configuration.pause()
+        results = self._results
+        self._configuration.pause()
         if chain.silent == chain.everyone:
-            self._results.die_dk = 0
-            return chain.everyone
+            results.verdicts[DIE_DK] = 0
+            self._missing = chain.silent
+            return chain.silent
+        chain.run(self._clearing)
+        stale = uncleared(chain.words, chain.devices)
+        chain.run(self._converting)
+        suspect = results.unpack(sample.cell_100uv)
+        self._missing = missing = results.verdicts[MISSING] | stale | chain.silent
+        return suspect | missing
 
-        # A conversion that is lost leaves the old results in place, with a good PEC.
-        for clear in self._clears:
-            chain.send(clear, 0)
-        chain.read(CELLS, 1, words)
-        stale = uncleared(words, chain.devices)
-
-        # The thermistors fill the time that the cells' filters need to forget the bleed current.
-        chain.send(self._convert_aux, self._aux_us)
-        chain.read(AUX, self._thermistors.groups, words)
-        clock = chain.clock
-        chain.wait(self._settle_us - max(clock.ticks_diff(clock.ticks_us(), configuration.paused_us), 0))
-
-        # The sum follows the cells at once, to leave the load the least time to change.
-        chain.send(self._convert_cells, self._cells_us)
-        chain.send(self._convert_status, self._status_us)
-        chain.read(CELLS, self._cell_groups, words)
-        chain.read(STATUS, 2, words)
-        self._results.unpack(words, sample.cell_100uv)
-        return self._results.verdicts[MISSING] | stale | chain.silent
-
-    @micropython.native
-    def _report(self, sample: Sample) -> None:
-        diagnostics = self._diagnostics
+    def _look_closer(self, sample: Sample, missed_before: int) -> None:
+        """Mend within the tick what can be mended, and report the rest."""
+        chain, configuration, diagnostics = self._chain, self._configuration, self._diagnostics
         verdicts = self._results.verdicts
-        configuration = self._configuration
-        stuck = configuration.stuck
-        self_test = diagnostics.self_test | verdicts[MISCOUNTED]
-        broken = self._missing | stuck | self_test | verdicts[BAD_SUPPLY]
-        distrusted = broken | diagnostics.open_wire | verdicts[BAD_SUM]
-        self._thermistors.unpack(self._chain.words, sample.temp_dk, broken)
+        if self._missing & ~(missed_before | chain.silent | configuration.stuck):
+            chain.errors += 1  # a device that answers, but has no result, missed a command
+            self._convert(sample)
+        silent = chain.silent
+        self._may_diagnose = not (self._missing or configuration.stuck or verdicts[JUMPED])
 
+        if not self._missing:
+            self._missing_ticks = 0
+        elif self._missing_ticks < _GONE_TICKS - 1:
+            self._missing_ticks += 1
+        else:
+            diagnostics.restart()
+        if verdicts[JUMPED]:
+            verdicts[JUMPED] = 0
+            diagnostics.check_wires_now()
+
+        self_test = diagnostics.self_test | verdicts[MISCOUNTED]
+        broken = self._missing | configuration.stuck | self_test | verdicts[BAD_SUPPLY]
+        self._thermistors.unpack(sample.temp_dk, broken)
+        self._results.withhold(sample.cell_100uv, broken | diagnostics.open_wire | verdicts[BAD_SUM])
+
+        # The last fault to be named gives the device, so causes follow their symptoms.
         sample.monitor_faults = UNCHECKED if diagnostics.owed and not self._missing else 0
-        sample.monitor_device = sample.open_pin = 0
-        if distrusted or configuration.lost or verdicts[HOT]:
-            self._results.withhold(sample.cell_100uv, distrusted)
-            # The last fault to be named gives the device, so causes follow their symptoms.
-            _name(sample, SUM_OF_CELLS, verdicts[BAD_SUM] & ~diagnostics.open_wire)
-            _name(sample, CONFIG_LOST, configuration.lost | stuck)
-            _name(sample, DIE_HOT, verdicts[HOT])
-            _name(sample, SELF_TEST, self_test)
-            _name(sample, SUPPLY, verdicts[BAD_SUPPLY])
-            _name(sample, OPEN_WIRE, diagnostics.open_wire)
-            _name(sample, LINK, self._silent)
-            if diagnostics.open_wire << 1 >> sample.monitor_device & 1:
-                sample.open_pin = diagnostics.open_pins[sample.monitor_device - 1]
-        sample.die_dk = self._results.die_dk
-        sample.pec_errors = self._chain.errors
-        self._chain.errors = configuration.lost = 0
+        _name(sample, SUM_OF_CELLS, verdicts[BAD_SUM] & ~diagnostics.open_wire)
+        _name(sample, CONFIG_LOST, configuration.lost | configuration.stuck)
+        _name(sample, DIE_HOT, verdicts[HOT])
+        _name(sample, SELF_TEST, self_test)
+        _name(sample, SUPPLY, verdicts[BAD_SUPPLY])
+        _name(sample, OPEN_WIRE, diagnostics.open_wire)
+        _name(sample, LINK, silent)
+        if diagnostics.open_wire << 1 >> sample.monitor_device & 1:
+            sample.open_pin = diagnostics.open_pins[sample.monitor_device - 1]
+        configuration.lost = 0
 
 
 def _name(sample: Sample, fault: int, devices: int) -> None:

@@ -1,15 +1,19 @@
 """The INA228: current, the charge that it counts by itself, and the voltage on the load's side."""
 
+from array import array
+
 from ubms.config import Config
 from ubms.sample import CURRENT_FAILED, MAX_CURRENT_MA, Sample
-from ubms.viper import const, micropython
+from ubms.viper import PAD, const, micropython, ptr8, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Protocol
 
     class I2c(Protocol):
-        def readfrom_mem_into(self, __address: int, __register: int, __reply: bytearray) -> None: ...
+        def readfrom_mem_into(
+            self, __address: int, __register: int, __reply: "bytearray | memoryview"
+        ) -> None: ...
         def writeto_mem(self, __address: int, __register: int, __data: bytearray) -> None: ...
 
 
@@ -34,111 +38,161 @@ _RESULT_MS = const(10)
 # difference is right through zero and through overflow alike.
 _COUNT_MASK = const(0xFFFFFFF)
 _COUNT_HALF = const(0x8000000)
-_NO_COUNT = const(-1)
+_NO_COUNT = const(0x10000000)
+
+# Where each register lies in a tick's replies. A reset silently rescales everything, and always changes
+# SHUNT_CAL, which is therefore read last.
+_AT_FLAGS = const(0)
+_AT_CURRENT = const(2)
+_AT_CHARGE = const(5)
+_AT_VBUS = const(10)
+_AT_CONFIG = const(13)
+_AT_CALIBRATION = const(15)
+_AT_END = const(17)
+
+# Slots of `settings`
+_SIGN = const(0)
+_UP = const(1)  # one count is 2^(up - down) mA, or as many mC
+_DOWN = const(2)
+_OFFSET_MA = const(3)
+_DIVIDER_Q8 = const(4)
+_RANGE = const(5)
+_CALIBRATION = const(6)
+_MOST_MA = const(7)
+_MOST_PER_MS = const(8)  # counts of charge
+
+# Slots of `reading`
+_CURRENT_MA = const(0)
+_CHARGE_MC = const(1)
+_LOAD_MV = const(2)
+_COUNT = const(3)
+_SPARE_COUNTS = const(4)
+_SPARE_UC = const(5)
+
+
+@micropython.viper
+def decode(raw: ptr8, settings: ptr32, reading: ptr32, elapsed_ms: int) -> int:
+    """Turn one tick's replies into `reading`. Returns 0 if they are not to be believed.
+
+    Counts of current have 20 bits and `up` is 5 at most. Charge is bounded by the largest current over
+    the longest tick, 2^27 mC, and the offset's share by 2^29 uC.
+    """
+    pad = int(PAD)
+    if (
+        raw[_AT_FLAGS + 1] & _SOUND != _SOUND
+        or raw[_AT_CONFIG] << 8 | raw[_AT_CONFIG + 1] != settings[_RANGE]
+        or raw[_AT_CALIBRATION] << 8 | raw[_AT_CALIBRATION + 1] != settings[_CALIBRATION]
+    ):
+        return 0
+    sign = settings[_SIGN] << pad >> pad
+    offset_ma = settings[_OFFSET_MA] << pad >> pad
+    up = settings[_UP]
+    down = settings[_DOWN]
+
+    counts = raw[_AT_CURRENT] << 12 | raw[_AT_CURRENT + 1] << 4 | raw[_AT_CURRENT + 2] >> 4
+    counts = sign * ((counts ^ 0x80000) - 0x80000)
+    current_ma = ((counts << up + 1 >> down) + 1 >> 1) + offset_ma
+    if current_ma > settings[_MOST_MA]:
+        current_ma = settings[_MOST_MA]
+    elif current_ma < 0 - settings[_MOST_MA]:
+        current_ma = 0 - settings[_MOST_MA]
+    reading[_CURRENT_MA] = current_ma
+
+    bus_mv = (raw[_AT_VBUS] << 12 | raw[_AT_VBUS + 1] << 4 | raw[_AT_VBUS + 2] >> 4) * 25 >> 7
+    reading[_LOAD_MV] = bus_mv * (settings[_DIVIDER_Q8] >> 8) + (bus_mv * (settings[_DIVIDER_Q8] & 0xFF) >> 8)
+
+    before = reading[_COUNT]
+    count = (raw[_AT_CHARGE + 1] & 0x0F) << 24 | raw[_AT_CHARGE + 2] << 16 | raw[_AT_CHARGE + 3] << 8
+    reading[_COUNT] = count | raw[_AT_CHARGE + 4]
+    counts = (reading[_COUNT] - before + _COUNT_HALF & _COUNT_MASK) - _COUNT_HALF
+    most = settings[_MOST_PER_MS] * (elapsed_ms + 2 * _RESULT_MS)
+    if before == _NO_COUNT or counts > most or counts < 0 - most:
+        # I2C has no checksum. Without a believable count, the present current stands for the tick.
+        reading[_CHARGE_MC] = current_ma // 1000 * elapsed_ms + current_ma % 1000 * elapsed_ms // 1000
+    else:
+        counts = (sign * counts << up) + reading[_SPARE_COUNTS]
+        offset_uc = offset_ma * elapsed_ms + reading[_SPARE_UC]
+        reading[_SPARE_COUNTS] = counts & (1 << down) - 1
+        reading[_SPARE_UC] = offset_uc % 1000
+        reading[_CHARGE_MC] = (counts >> down) + offset_uc // 1000
+    return 1
 
 
 class Ina228:
-    """One count is 2^shift mA, or as many mC. Allow 10 ms before each reading, the first one too."""
+    """Allow 10 ms before each reading, the first one too."""
 
     def __init__(self, config: Config, i2c: "I2c") -> None:
         self._i2c = i2c
         self._address = config["current.address"]
-        self._sign = config["current.sign"]
-        self._offset_ma = config["current.offset_ma"]
-        self._divider_q8 = config["current.divider_q8"]
-        self._calibration = config["current.calibration"]
-        self._up = max(config["current.shift"], 0)
-        self._down = max(-config["current.shift"], 0)
-        self._most_per_ms = min(1 << 19, MAX_CURRENT_MA >> self._up) // 900  # counts, with a margin
-        # Register, the bits that matter, and their value
-        self._expected = (
-            (_CONFIG, 0xFFFF, _NARROW_RANGE * config["current.narrow"]),
-            (_ADC_CONFIG, 0xFFFF, _CONVERSIONS),
-            (_DEVICE_ID, 0xFFF0, 0x2280),
+        shift = config["current.shift"]
+        self._settings = array(
+            "i",
+            (
+                config["current.sign"],
+                max(shift, 0),
+                max(-shift, 0),
+                config["current.offset_ma"],
+                config["current.divider_q8"],
+                _NARROW_RANGE * config["current.narrow"],
+                config["current.calibration"],
+                MAX_CURRENT_MA,
+                min(1 << 19, MAX_CURRENT_MA >> max(shift, 0)) // 900,
+            ),
         )
-        self._turn = 0
-        self._two, self._three, self._five = bytearray(2), bytearray(3), bytearray(5)
-        self._count = _NO_COUNT
-        self._spare_counts = self._spare_uc = 0
+        self._raw = bytearray(_AT_END)
+        self._reads = [
+            (register, memoryview(self._raw)[start:end])
+            for register, start, end in (
+                (_DIAG_ALRT, _AT_FLAGS, _AT_CURRENT),
+                (_CURRENT, _AT_CURRENT, _AT_CHARGE),
+                (_CHARGE, _AT_CHARGE, _AT_VBUS),
+                (_VBUS, _AT_VBUS, _AT_CONFIG),
+                (_CONFIG, _AT_CONFIG, _AT_CALIBRATION),
+                (_SHUNT_CAL, _AT_CALIBRATION, _AT_END),
+            )
+            if register != _VBUS or config["current.divider_q8"]
+        ]
+        self._word = bytearray(2)
+        self._reading = zeros("i", 6)
+        self._reading[_COUNT] = _NO_COUNT
         self._configured = False
         try:
             self._configure()
         except OSError:
             pass  # every `measure` tries again
 
-    @micropython.native
     def measure(self, sample: Sample) -> None:
+        i2c, address, reading = self._i2c, self._address, self._reading
         try:
-            if self._configured and self._read(sample):
+            for register, reply in self._reads:
+                i2c.readfrom_mem_into(address, register, reply)
+            if self._configured and decode(self._raw, self._settings, reading, sample.elapsed_ms):
+                sample.current_ma = reading[_CURRENT_MA]
+                sample.charge_mc = reading[_CHARGE_MC]
+                sample.load_mv = reading[_LOAD_MV]
                 return
             self._configure()
         except OSError:
             pass
-        self._count = _NO_COUNT
+        reading[_COUNT] = _NO_COUNT
         sample.current_ma = sample.charge_mc = sample.load_mv = 0
         sample.flags |= CURRENT_FAILED
 
     def _configure(self) -> None:
         self._configured = False
-        self._write(_CONFIG, self._expected[0][2])
-        self._write(_SHUNT_CAL, self._calibration)
+        if self._read(_DEVICE_ID) >> 4 != 0x228:
+            return  # another chip's registers are not ours to write
+        self._write(_CONFIG, self._settings[_RANGE])
+        self._write(_SHUNT_CAL, self._settings[_CALIBRATION])
         self._write(_DIAG_ALRT, _LATCH)
         self._write(_ADC_CONFIG, _CONVERSIONS)
-        self._word(_DIAG_ALRT)
-        for register, bits, value in self._expected:
-            if self._word(register) & bits != value:
-                return
-        self._configured = True
+        self._read(_DIAG_ALRT)  # a result from before is on the old scale
+        self._configured = self._read(_ADC_CONFIG) == _CONVERSIONS
 
-    @micropython.native
-    def _read(self, sample: Sample) -> bool:
-        if self._word(_DIAG_ALRT) & _SOUND != _SOUND:
-            return False
-        i2c = self._i2c
-        reply = self._three
-        i2c.readfrom_mem_into(self._address, _CURRENT, reply)
-        counts = self._sign * (((reply[0] << 12 | reply[1] << 4 | reply[2] >> 4) ^ 0x80000) - 0x80000)
-        current_ma = ((counts << self._up + 1 >> self._down) + 1 >> 1) + self._offset_ma
-        sample.current_ma = max(-MAX_CURRENT_MA, min(current_ma, MAX_CURRENT_MA))
-        self._count_charge(sample)
-
-        sample.load_mv = 0
-        divider_q8 = self._divider_q8
-        if divider_q8:
-            i2c.readfrom_mem_into(self._address, _VBUS, reply)
-            bus_mv = (reply[0] << 12 | reply[1] << 4 | reply[2] >> 4) * 25 >> 7
-            sample.load_mv = bus_mv * (divider_q8 >> 8) + (bus_mv * (divider_q8 & 0xFF) >> 8)
-
-        # A reset silently rescales everything. It always changes SHUNT_CAL, which is therefore read last.
-        self._turn = (self._turn + 1) % len(self._expected)
-        register, bits, value = self._expected[self._turn]
-        return self._word(register) & bits == value and self._word(_SHUNT_CAL) == self._calibration
-
-    @micropython.native
-    def _count_charge(self, sample: Sample) -> None:
-        reply = self._five
-        self._i2c.readfrom_mem_into(self._address, _CHARGE, reply)
-        before = self._count
-        self._count = count = (reply[1] & 0x0F) << 24 | reply[2] << 16 | reply[3] << 8 | reply[4]
-        counts = (count - before + _COUNT_HALF & _COUNT_MASK) - _COUNT_HALF
-        elapsed_ms = sample.elapsed_ms
-        if before == _NO_COUNT or abs(counts) > self._most_per_ms * (elapsed_ms + 2 * _RESULT_MS):
-            # I2C has no checksum. Without a believable count, the present current stands for the tick.
-            current_ma = sample.current_ma
-            sample.charge_mc = current_ma // 1000 * elapsed_ms + current_ma % 1000 * elapsed_ms // 1000
-            return
-        counts = (self._sign * counts << self._up) + self._spare_counts
-        self._spare_counts = counts & (1 << self._down) - 1
-        offset_uc = self._offset_ma * elapsed_ms + self._spare_uc
-        self._spare_uc = offset_uc % 1000
-        sample.charge_mc = (counts >> self._down) + offset_uc // 1000
-
-    @micropython.native
-    def _word(self, register: int) -> int:
-        reply = self._two
-        self._i2c.readfrom_mem_into(self._address, register, reply)
-        return reply[0] << 8 | reply[1]
+    def _read(self, register: int) -> int:
+        self._i2c.readfrom_mem_into(self._address, register, self._word)
+        return self._word[0] << 8 | self._word[1]
 
     def _write(self, register: int, value: int) -> None:
-        self._two[0], self._two[1] = value >> 8, value & 0xFF
-        self._i2c.writeto_mem(self._address, register, self._two)
+        self._word[0], self._word[1] = value >> 8, value & 0xFF
+        self._i2c.writeto_mem(self._address, register, self._word)

@@ -1,10 +1,12 @@
 """A daisy chain of LTC6804, 6811, 6812 or 6813 on the bus: waking it, commands, reads and writes.
 
-A set of devices is a mask, with bit 0 for the one nearest the MCU. Nothing here allocates after
-`__init__`.
+A set of devices is a mask, with bit 0 for the one nearest the MCU. Frames are built once, into
+scripts, and replies land where they are used, so running a script copies and allocates nothing.
 """
 
-from ubms.drivers.pec import make_shares, pec, seal, unseal
+from array import array
+
+from ubms.drivers.pec import check, make_shares, pec
 from ubms.viper import const, micropython, ptr16, zeros
 
 TYPE_CHECKING = False
@@ -13,8 +15,8 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     class Spi(Protocol):
-        def write(self, __data: bytearray) -> object: ...
-        def write_readinto(self, __data: bytearray, __reply: bytearray) -> object: ...
+        def write(self, __data: ptr16) -> object: ...
+        def write_readinto(self, __data: ptr16, __reply: memoryview) -> object: ...
 
     class Clock(Protocol):
         def ticks_us(self) -> int: ...
@@ -44,13 +46,15 @@ AXST = const(0x407)
 STATST = const(0x40F)
 NORMAL_MODE = const(2)  # 7 kHz, or 3 kHz with ADCOPT
 
-# Register groups, three words each, in the order in which `Chain.words` keeps them for each device.
+# Register groups, in the order in which `Chain.words` keeps their replies
 CELLS = const(0)
 AUX = const(6)
 STATUS = const(10)
 CONFIG = const(12)
-WORDS = const(42)
-READS = (0x04, 0x06, 0x08, 0x0A, 0x09, 0x0B, 0x0C, 0x0E, 0x0D, 0x0F, 0x10, 0x12, 0x02, 0x26)
+PULLED_UP = const(14)  # the cells again, for the open-wire test
+_CELL_READS = (0x04, 0x06, 0x08, 0x0A, 0x09, 0x0B)
+READS = _CELL_READS + (0x0C, 0x0E, 0x0D, 0x0F, 0x10, 0x12, 0x02, 0x26) + _CELL_READS
+_GROUP = const(66)  # words: room for a frame of 16 devices
 
 # The data sheets' limits, each with a margin
 _READY_US = const(12)  # for a port to start, when its core is awake
@@ -63,103 +67,113 @@ _KEEP_READY_US = const(3000)
 _RETRIES = const(6)  # in one job, so that a bad cable cannot take up the tick
 
 
-def command(code: int, mode: int = 0, pattern: int = 0) -> bytearray:
+def command(code: int, mode: int = 0, pattern: int = 0, blocks: int = 0) -> ptr16:
+    """A frame: the command, its PEC, and ones in the place of that many blocks."""
     code += (mode << 7) + (pattern << 5)
-    frame = bytearray((code >> 8, code & 0xFF, 0, 0))
-    check = pec(frame, 2)
-    frame[2], frame[3] = check >> 8, check & 0xFF
-    return frame
+    high, low = code >> 8, code & 0xFF
+    return array("H", [high | low << 8, pec(bytearray((high, low)), 2)] + [0xFFFF] * (4 * blocks))
+
+
+def slot(device: int, group: int, result: int) -> int:
+    """Where in `Chain.words` a result lies. Results count from 0, on through the groups that follow."""
+    return (group + result // 3) * _GROUP + 2 + 4 * device + result % 3
+
+
+class Script:
+    """Frames to send in a row. Each step is a frame, the place for its reply, and the wait after it."""
+
+    def __init__(self, chain: "Chain") -> None:
+        self.steps: "list[tuple[ptr16 | None, memoryview | None, int]]" = []
+        self.groups = bytearray()  # those that it reads
+        self.reads = 0
+        self._chain = chain
+
+    def send(self, frame: "ptr16 | None", wait_us: int = 0) -> "Script":
+        """Nothing acknowledges a command or a write: only a later read shows that it arrived."""
+        self.steps.append((frame, None, min(wait_us, _KEEP_READY_US)))
+        for left_us in range(wait_us - _KEEP_READY_US, 0, -_KEEP_READY_US):
+            self.steps.append((None, None, min(left_us, _KEEP_READY_US)))
+        return self
+
+    def wait(self, wait_us: int) -> "Script":
+        """A step with no frame is a bare pulse of chip select, which keeps the ports from shutting down."""
+        return self.send(None, wait_us) if wait_us > 0 else self
+
+    def read(self, first: int, count: int) -> "Script":
+        for group in range(first, first + count):
+            self.steps.append(self._chain.read_steps[group])
+            self.groups.append(group)
+        self.reads += count
+        return self
 
 
 class Chain:
     def __init__(self, devices: int, spi: "Spi", cs: "Select", clock: "Clock") -> None:
         self.devices = devices
         self.everyone = (1 << devices) - 1
-        self.words = zeros("H", WORDS * devices)
+        self.words = zeros("H", _GROUP * len(READS))
+        self.shares = make_shares()
         self.silent = 0  # devices that gave no good reply, however often asked, since `begin`
         self.errors = 0  # refused replies; whoever reports them resets it
-        self.clock = clock
+        frames = {code: command(code, blocks=devices) for code in READS}
+        words = memoryview(self.words)
+        self.read_steps = [
+            (frames[code], words[_GROUP * group : _GROUP * group + 2 + 4 * devices], 0)
+            for group, code in enumerate(READS)
+        ]
         self._spi = spi
         self._cs = cs
-        self._shares = make_shares()
-        self._reads = [command(code) + b"\xff" * (8 * devices) for code in READS]
-        self._reply = bytearray(4 + 8 * devices)
+        self._clock = clock
+        self._refused = zeros("i", len(READS))
+        self._group = bytearray(1)
         self._retries = 0
         self._heard_us = clock.ticks_us()
 
-    @micropython.native
     def begin(self) -> None:
-        """Start a job: wake the chain in the quickest sure way, and give every device a new chance."""
+        """Start a job: see that the chain is awake, and give every device a new chance."""
         self.silent = 0
         self._retries = _RETRIES
-        clock = self.clock
+        clock = self._clock
         silence_us = clock.ticks_diff(clock.ticks_us(), self._heard_us)
         if silence_us < 0 or silence_us > _MAY_SLEEP_US:
             self.wake()
-        elif silence_us > _ALL_IDLE_US:
-            self._pulse(1, _READY_US * self.devices)
         elif silence_us > _STILL_READY_US:
-            # A port that is still ready does not pass a wake-up on, so each needs its own.
-            self._pulse(self.devices, _READY_US)
+            # One pulse runs the length of the chain only when every port has shut down.
+            if silence_us < _ALL_IDLE_US:
+                clock.sleep_us(_ALL_IDLE_US - silence_us)
+            self._pulse(1, _READY_US * self.devices)
 
     def wake(self) -> None:
-        """Wake the chain from any state."""
+        """Wake the chain from any state. A port that is ready passes no wake-up on, so each gets a pulse."""
         self._pulse(self.devices, _WAKE_US)
 
     @micropython.native
-    def _pulse(self, count: int, spacing_us: int) -> None:
-        cs = self._cs
-        clock = self.clock
-        for _ in range(count):
-            cs(0)
-            cs(1)
-            clock.sleep_us(spacing_us)
-
-    @micropython.native
-    def wait(self, wait_us: int) -> None:
-        """Let time pass, and keep the ports from shutting down meanwhile."""
-        while wait_us > _KEEP_READY_US:
-            self.clock.sleep_us(_KEEP_READY_US)
-            self._pulse(1, 0)
-            wait_us -= _KEEP_READY_US
-        if wait_us > 0:
-            self.clock.sleep_us(wait_us)
-
-    @micropython.native
-    def send(self, frame: bytearray, wait_us: int) -> None:
-        """Nothing acknowledges a command or a write: only a later read shows that it arrived."""
-        cs = self._cs
-        cs(0)
-        self._spi.write(frame)
-        cs(1)
-        if wait_us:
-            self.wait(wait_us)
-
-    @micropython.native
-    def write(self, frame: bytearray) -> None:
-        """Seal and send a command with a block for each device, the farthest first."""
-        seal(frame, self._shares, self.devices)
-        self.send(frame, 0)
-        self._heard_us = self.clock.ticks_us()
-
-    @micropython.native
-    def read(self, first: int, count: int, words: ptr16) -> None:
-        """Read `count` register groups into `words`. What a silent device owes is stored as 0xFFFF."""
+    def run(self, script: Script) -> None:
+        """Replies go to `words`. What a silent device owes is left there as 0xFFFF."""
         cs = self._cs
         spi = self._spi
-        reply = self._reply
-        shares = self._shares
-        for group in range(first, first + count):
+        clock = self._clock
+        for frame, reply, wait_us in script.steps:
             cs(0)
-            spi.write_readinto(self._reads[group], reply)
+            if frame is None:
+                pass
+            elif reply is None:
+                spi.write(frame)
+            else:
+                spi.write_readinto(frame, reply)
             cs(1)
-            refused = unseal(reply, shares, words, 3 * group, self.everyone)
-            if refused:
-                self._read_again(group, words, refused & ~self.silent)
-        self._heard_us = self.clock.ticks_us()
+            if wait_us:
+                clock.sleep_us(wait_us)
+        self._heard_us = clock.ticks_us()
+        if check(self.words, self.shares, script.groups, script.reads, self._refused, self.devices):
+            for group in script.groups:
+                self._read_again(group)
 
-    def _read_again(self, group: int, words: ptr16, refused: int) -> None:
+    def _read_again(self, group: int) -> None:
         """Noise needs only a second try; an idle port a short wake-up, and a sleeping one a long one."""
+        frame, reply, _ = self.read_steps[group]
+        self._group[0] = group
+        refused = self._refused[group] & ~self.silent
         for spacing_us in (_READY_US, _WAKE_US):
             if not refused or not self._retries:
                 break
@@ -167,9 +181,17 @@ class Chain:
             self._retries -= 1
             self._pulse(self.devices, spacing_us)
             self._cs(0)
-            self._spi.write_readinto(self._reads[group], self._reply)
+            self._spi.write_readinto(frame, reply)
             self._cs(1)
-            refused = unseal(self._reply, self._shares, words, 3 * group, refused)
+            refused = (
+                check(self.words, self.shares, self._group, 1, self._refused, self.devices) & ~self.silent
+            )
         if refused:
             self.errors += 1
             self.silent |= refused
+
+    def _pulse(self, count: int, spacing_us: int) -> None:
+        for _ in range(count):
+            self._cs(0)
+            self._cs(1)
+            self._clock.sleep_us(spacing_us)

@@ -9,173 +9,198 @@ DCTO stays 0, so the chips' own watchdog ends all bleeding within 2.2 s of the M
 from array import array
 
 from ubms.config import Config
-from ubms.drivers.ltc681x import CONFIG, UNMUTE, WRCFGA, WRCFGB, Chain, command
+from ubms.drivers.ltc681x import CONFIG, UNMUTE, WRCFGA, WRCFGB, Chain, Script, command, slot
+from ubms.drivers.pec import seal
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 _REFON = const(4)
 _REFERENCE_UP_US = const(4500)
-_WORDS = const(42)  # for each device: see ltc681x.WORDS
 
-# The bits that read back as written. GPIO and DTEN bits give their pins, and DCTO the time left.
-_CARE_A = bytearray(b"\x05\xff\xff\xff\xff\x0f")
-_CARE_B = {15: bytearray(b"\x70\xfc\0\0\0\0"), 18: bytearray(b"\xf0\xff\0\0\0\0")}
+# The bits of each word that read back as written. GPIO and DTEN bits give their pins, and DCTO the time left.
+_CARE_A = (0xFF05, 0xFFFF, 0x0FFF)
+_CARE_B = {15: (0xFC70, 0, 0), 18: (0xFFF0, 0, 0)}
 
 
-def block_a(under_100uv: int, over_100uv: int, adcopt: int) -> bytes:
+def block_a(under_100uv: int, over_100uv: int, adcopt: int) -> "list[int]":
     """Group A with the reference on and every output off. The levels come in steps of 1.6 mV."""
     under, over = under_100uv // 16 - 1, over_100uv // 16
-    return bytes((0xF8 | _REFON | adcopt, under & 0xFF, over << 4 & 0xF0 | under >> 8, over >> 4, 0, 0))
+    return [0xF8 | _REFON | adcopt | (under & 0xFF) << 8, under >> 8 | over << 4, 0, 0]
 
 
 @micropython.viper
-def gather(flags: ptr8, places: ptr16, count: int, masks: ptr32, devices: int) -> int:
-    """Turn a flag for each output into a mask for each device, and return how many are on.
+def gather(flags: ptr8, bits: ptr32, ends: ptr16, masks: ptr32, devices: int) -> int:
+    """Turn a flag for each output into a mask for each device. Returns 0 if no mask changed.
 
-    A place is 32 times the device, plus the bit.
+    `bits` has each output's bit, and `ends` says where each device's outputs end.
     """
+    output = 0
+    changed = 0
     for device in range(devices):
-        masks[device] = 0
-    on = 0
-    for k in range(count):
-        if flags[k]:
-            place = places[k]
-            masks[place >> 5] = masks[place >> 5] | 1 << (place & 31)
-            on += 1
-    return on
+        mask = 0
+        left = ends[device] - output
+        while left:
+            if flags[output]:
+                mask |= bits[output]
+            output += 1
+            left -= 1
+        changed |= masks[device] ^ mask
+        masks[device] = mask
+    return changed
 
 
 @micropython.viper
-def place_outputs(frame_a: ptr8, frame_b: ptr8, switches: ptr32, pull_downs: ptr32, devices: int) -> int:
+def place_outputs(frame_a: ptr16, frame_b: ptr16, switches: ptr32, pull_downs: ptr32, devices: int) -> int:
     """Set the DCC and GPIO bits of both write frames, in which the nearest device's block is last.
 
     Returns 0 if no switch is closed.
     """
-    at = 8 * devices - 4
+    at = 4 * devices - 2
     any_closed = 0
     for device in range(devices):
         closed = switches[device]
         released = pull_downs[device] ^ 0x1FF
-        frame_a[at] = frame_a[at] & 7 | (released & 0x1F) << 3
-        frame_a[at + 4] = closed & 0xFF
-        frame_a[at + 5] = frame_a[at + 5] & 0xF0 | closed >> 8 & 0x0F
-        frame_b[at] = closed >> 8 & 0xF0 | released >> 5
-        frame_b[at + 1] = frame_b[at + 1] & 0xFC | closed >> 16
+        frame_a[at] = frame_a[at] & 0xFF07 | (released & 0x1F) << 3
+        frame_a[at + 2] = frame_a[at + 2] & 0xF000 | closed & 0x0FFF
+        frame_b[at] = frame_b[at] & 0xFC00 | closed >> 12 << 4 | released >> 5
         any_closed |= closed
-        at -= 8
+        at -= 4
     return any_closed
 
 
 @micropython.viper
-def differing(frame: ptr8, words: ptr16, slot: int, care: ptr8, devices: int) -> int:
-    """The devices whose read-back, at `slot` of their words, is not what the frame wrote."""
-    care_0 = care[0] | care[1] << 8
-    care_1 = care[2] | care[3] << 8
-    care_2 = care[4] | care[5] << 8
-    at = 8 * devices - 4
+def differing(frame: ptr16, words: ptr16, first: int, care: ptr16, devices: int) -> int:
+    """The devices whose read-back, from slot `first` on, is not what the frame wrote."""
+    at = 4 * devices - 2
     found = 0
     for device in range(devices):
-        wrong = (words[slot] ^ (frame[at] | frame[at + 1] << 8)) & care_0
-        wrong |= (words[slot + 1] ^ (frame[at + 2] | frame[at + 3] << 8)) & care_1
-        wrong |= (words[slot + 2] ^ (frame[at + 4] | frame[at + 5] << 8)) & care_2
-        if wrong:
+        wrong = (words[first] ^ frame[at]) & care[0]
+        wrong |= (words[first + 1] ^ frame[at + 1]) & care[1]
+        if wrong | (words[first + 2] ^ frame[at + 2]) & care[2]:
             found |= 1 << device
-        at -= 8
-        slot += _WORDS
+        at -= 4
+        first += 4
     return found
 
 
+class Outputs:
+    """Bleed switches or fans, which lie along the chain in order."""
+
+    def __init__(self, places: "list[tuple[int, int]]", devices: int) -> None:
+        self.bits = array("i", [1 << bit for _, bit in places])
+        self.ends = zeros("H", devices)
+        self.masks = zeros("i", devices)
+        for device, _ in places:
+            for above in range(device, devices):
+                self.ends[above] += 1
+
+
+class Setting:
+    """One state of all the outputs, as frames that are ready to send."""
+
+    def __init__(self, chain: Chain, block: "list[int]", has_group_b: bool) -> None:
+        self.frame_a = command(WRCFGA) + array("H", block * chain.devices)
+        self.frame_b = command(WRCFGB) + zeros("H", 4 * chain.devices)
+        self.bleeds = 0
+        self.write = self.add_to(Script(chain), has_group_b)
+        self._chain = chain
+        self._has_group_b = has_group_b
+
+    def add_to(self, script: Script, has_group_b: bool) -> Script:
+        script.send(self.frame_a)
+        return script.send(self.frame_b) if has_group_b else script
+
+    def compose(self, switches: ptr32, pull_downs: ptr32) -> None:
+        chain = self._chain
+        self.bleeds = place_outputs(self.frame_a, self.frame_b, switches, pull_downs, chain.devices)
+        seal(self.frame_a, chain.shares, chain.devices)
+        if self._has_group_b:
+            seal(self.frame_b, chain.shares, chain.devices)
+
+
 class Configuration:
-    def __init__(self, config: Config, chain: Chain) -> None:
+    def __init__(self, config: Config, chain: Chain, channels: "list[tuple[int, int]]") -> None:
+        """`channels` has each cell's device and channel, both from 0."""
         self.lost = 0  # devices found not to hold what was last written; whoever reports them resets it
         self.stuck = 0  # those that a new write did not mend, so that they may be bleeding
-        self.paused_us = 0  # the clock when the switches were last opened
         self._chain = chain
-        masks = config.table("monitor.channels")
-        channels = config["monitor.chip_channels"]
-        self._cell_places = array(
-            "H", (32 * k + bit for k, mask in enumerate(masks) for bit in range(channels) if mask >> bit & 1)
-        )
         fans = zip(config.table("monitor.fan_device"), config.table("monitor.fan_gpio"))
-        self._fan_places = array("H", (32 * device + gpio - 1 for device, gpio in fans))
-        self._switches = zeros("i", chain.devices)
-        self._pull_downs = zeros("i", chain.devices)
-        self._none = zeros("i", chain.devices)
-        self._closed = self._fans = 0  # how many are wanted on
-        self._bleeding = 0  # unless the last write closed a switch
+        self._fans = Outputs([(device, gpio - 1) for device, gpio in fans], chain.devices)
+        self._switches = Outputs(channels, chain.devices)
+        self._all_open = zeros("i", chain.devices)
 
+        care_b = _CARE_B.get(config["monitor.chip_channels"])
+        has_b = care_b is not None
+        self._care_a = array("H", _CARE_A)
+        self._care_b = array("H", care_b) if care_b else None
+        self._slot_a, self._slot_b = slot(0, CONFIG, 0), slot(0, CONFIG + 1, 0)
         block = block_a(config["monitor.under_100uv"], config["monitor.over_100uv"], config["monitor.adcopt"])
-        self._frame_a = command(WRCFGA) + (block + b"\0\0") * chain.devices
-        self._frame_b = command(WRCFGB) + bytes(8 * chain.devices)
-        self._care_b = _CARE_B.get(channels)
-        self._unmute = command(UNMUTE)
+        self._working = Setting(chain, block, has_b)
+        self._held = self._quiet = Setting(chain, block, has_b)  # fans run on while the cells are read
+        self._turn_all_off()
+
+        groups = 1 + has_b
+        self._read = Script(chain).read(CONFIG, groups)
+        self._quieten = self._quiet.add_to(Script(chain), has_b).read(CONFIG, groups)
+        # REFON may not read as set until the reference is up.
+        restart = Script(chain).send(command(UNMUTE)) if has_b else Script(chain)
+        self._restart = self._quiet.add_to(restart, has_b).wait(_REFERENCE_UP_US).read(CONFIG, groups)
 
     def reset(self) -> None:
         """Bring the chips, which outlive a reset of the MCU, from any state to all outputs off."""
-        chain = self._chain
-        self._closed = self._fans = 0
-        for device in range(chain.devices):
-            self._switches[device] = self._pull_downs[device] = 0
-        chain.wake()
-        chain.begin()
-        self._open_switches(True)
+        self._turn_all_off()
+        self._chain.wake()
+        self._chain.begin()
+        self._open_switches(self._restart)
 
-    @micropython.native
     def drive(self, bleed: bytearray, fan: bytearray) -> None:
         chain = self._chain
-        fans_before = self._fans
-        self._closed = gather(bleed, self._cell_places, len(self._cell_places), self._switches, chain.devices)
-        self._fans = gather(fan, self._fan_places, len(self._fan_places), self._pull_downs, chain.devices)
-        if self._closed or self._bleeding or self._fans or fans_before:
+        switches = self._switches
+        fans = self._fans
+        working = self._working
+        changed = gather(fan, fans.bits, fans.ends, fans.masks, chain.devices)
+        if changed:
+            self._quiet.compose(self._all_open, fans.masks)
+        if gather(bleed, switches.bits, switches.ends, switches.masks, chain.devices) or changed:
+            working.compose(switches.masks, fans.masks)
+        if changed or working.bleeds or self._held is working:
             chain.begin()
-            self._write(self._switches)
+            chain.run(working.write)
+            self._held = working if working.bleeds else self._quiet
 
-    @micropython.native
     def pause(self) -> None:
-        """Check what the chips hold, then open every bleed switch. Fans run on."""
-        self.paused_us = self._chain.clock.ticks_us()
-        lost = self._differing()
-        self.lost |= lost
+        """Check what the chips hold, then open every bleed switch."""
+        chain = self._chain
         self.stuck = 0
-        # A device that cannot answer may still hear.
-        if self._bleeding or lost or self._chain.silent:
-            self._open_switches(lost > 0)
+        lost = self._differing(self._read)
+        if lost:
+            self.lost |= lost
+            self._open_switches(self._restart)
+        elif self._held.bleeds or chain.silent:  # a device that cannot answer may still hear
+            self._open_switches(self._quieten)
 
     def resume(self) -> None:
-        if self._closed:
-            self._write(self._switches)
+        if self._working.bleeds:
+            self._chain.run(self._working.write)
+            self._held = self._working
 
-    @micropython.native
-    def _open_switches(self, restart: bool) -> None:
-        chain = self._chain
-        for _ in range(2):
-            if restart and self._care_b:
-                chain.send(self._unmute, 0)
-            self._write(self._none)
-            self.paused_us = chain.clock.ticks_us()
-            if restart:
-                chain.wait(_REFERENCE_UP_US)  # REFON may not read as set any sooner
-            self.stuck = self._differing()
-            if not self.stuck:
-                return
-            chain.errors += 1
-            restart = True
+    def _turn_all_off(self) -> None:
+        for device in range(self._chain.devices):
+            self._switches.masks[device] = self._fans.masks[device] = 0
+        self._quiet.compose(self._all_open, self._all_open)
+        self._working.compose(self._all_open, self._all_open)
 
-    @micropython.native
-    def _write(self, switches: ptr32) -> None:
+    def _open_switches(self, script: Script) -> None:
+        self._held = self._quiet
+        self.stuck = self._differing(script)
+        if self.stuck:
+            self._chain.errors += 1
+            self.stuck = self._differing(self._restart)
+
+    def _differing(self, script: Script) -> int:
+        """Run a script that ends by reading the configuration back."""
         chain = self._chain
-        self._bleeding = place_outputs(
-            self._frame_a, self._frame_b, switches, self._pull_downs, chain.devices
-        )
-        chain.write(self._frame_a)
+        chain.run(script)
+        found = differing(self._held.frame_a, chain.words, self._slot_a, self._care_a, chain.devices)
         if self._care_b:
-            chain.write(self._frame_b)
-
-    @micropython.native
-    def _differing(self) -> int:
-        chain = self._chain
-        care_b = self._care_b
-        chain.read(CONFIG, 2 if care_b else 1, chain.words)
-        found = differing(self._frame_a, chain.words, 3 * CONFIG, _CARE_A, chain.devices)
-        if care_b:
-            found |= differing(self._frame_b, chain.words, 3 * CONFIG + 3, care_b, chain.devices)
+            found |= differing(self._held.frame_b, chain.words, self._slot_b, self._care_b, chain.devices)
         return found & ~chain.silent

@@ -3,20 +3,21 @@
 from array import array
 
 from ubms.config import Config
+from ubms.drivers.ltc681x import CELLS, Chain, slot
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-# Slots among a device's words: see ltc681x.WORDS
-_WORDS = const(42)
-_REFERENCE = const(23)
-_SUM = const(30)
-_DIE = const(31)
-_ANALOGUE = const(32)
-_DIGITAL = const(33)
+# The nearest device's slots, as ltc681x.slot gives them. Each further device's lie four on.
+_FIRST_CELL = const(2)
+_REFERENCE = const(7 * 66 + 4)
+_SUM = const(10 * 66 + 2)
+_DIE = const(_SUM + 1)
+_ANALOGUE = const(_SUM + 2)
+_DIGITAL = const(11 * 66 + 2)
 
 _NO_RESULT = const(0xFFFF)
-_FAULT_CODES = const(0xFF00)  # from here up, the chip's redundant filter disagreed. Readings end at 5.8 V.
-_OFFSET_BIAS = const(1024)  # keeps the table of offsets unsigned
-_JUMP_100UV = const(2000)
+_NOT_A_READING = const(0xF000)  # readings end at 5.8 V. 0xFF0x means that a redundant filter disagreed.
+_JUMP_BITS = const(11)  # 205 mV
+_BIAS = const(1024)  # keeps offsets unsigned
 _SUM_SLACK_100UV = const(500)
 _DIE_RELEASE_DK = const(50)
 _ANALOGUE_MIN_100UV = const(45_000)
@@ -24,12 +25,14 @@ _ANALOGUE_MAX_100UV = const(55_000)
 _DIGITAL_MIN_100UV = const(27_000)
 _DIGITAL_MAX_100UV = const(36_000)
 
-# Slots of `verdicts`, each a set of devices
+# Slots of `verdicts`. All but the last are sets of devices.
 MISSING = const(0)  # a result was never converted, or never arrived
 MISCOUNTED = const(1)
-BAD_SUPPLY = const(2)
-BAD_SUM = const(3)
-HOT = const(4)
+JUMPED = const(2)  # one cell moved apart from the others, as with an open wire; whoever checks resets it
+BAD_SUPPLY = const(3)
+BAD_SUM = const(4)
+HOT = const(5)
+DIE_DK = const(6)
 
 # Slots of `limits`
 _REFERENCE_MIN_100UV = const(0)
@@ -37,115 +40,119 @@ _REFERENCE_MAX_100UV = const(1)
 _SUM_COUNT_100UV = const(2)
 _SUM_TOLERANCE_Q10 = const(3)
 _DIE_COUNTS_PER_K = const(4)
-_DIE_OFFSET_BIASED_DK = const(5)
+_DIE_BIASED_OFFSET_DK = const(5)
 _DIE_MAX_DK = const(6)
 
 
 @micropython.viper
 def unpack_cells(
     words: ptr16,
+    slots: ptr16,
     cells: ptr16,
     last: ptr16,
-    offsets: ptr16,
-    masks: ptr32,
+    ends: ptr16,
     sums: ptr32,
     verdicts: ptr32,
     devices: int,
 ) -> int:
-    """Copy each used channel to its cell, with its offset, and add up each device's for `judge`.
+    """Copy each used channel to its cell, and add up each device's for `judge`. Returns the cell count.
 
-    Returns the devices on which one cell moved far from the others since the last reading.
+    The inner loop has no branch. It ORs together numbers that outgrow a known width only when a code is
+    no reading, or when a cell's change since the last tick is far from that of the device's first.
     """
+    verdicts[MISSING] = 0
+    verdicts[MISCOUNTED] = 0
+    headroom = 0x10000 - _NOT_A_READING
     cell = 0
-    missing = 0
-    miscounted = 0
-    jumped = 0
     for device in range(devices):
-        slot = device * _WORDS
-        mask = masks[device]
+        first = cell
+        left = ends[device] - first
+        centre = (1 << _JUMP_BITS) + last[first] - words[slots[first]]
         total = 0
-        least = _NO_RESULT
-        most = 0 - _NO_RESULT
-        while mask:
-            if mask & 1:
-                code = words[slot]
-                if code < _FAULT_CODES:
-                    total += code
-                    if last[cell] != _NO_RESULT:
-                        change = code - last[cell]
-                        if change < least:
-                            least = change
-                        if change > most:
-                            most = change
-                    last[cell] = code
-                    code += offsets[cell] - _OFFSET_BIAS
-                    if code < 0:
-                        code = 0
-                    elif code > _FAULT_CODES:
-                        code = _FAULT_CODES
-                elif code == _NO_RESULT:
-                    missing |= 1 << device
-                else:
-                    miscounted |= 1 << device
-                cells[cell] = code
-                cell += 1
-            slot += 1
-            mask >>= 1
+        codes = 0
+        changes = 0
+        while left:
+            code = words[slots[cell]]
+            total += code
+            codes |= code + headroom
+            changes |= code - last[cell] + centre
+            last[cell] = code
+            cells[cell] = code
+            cell += 1
+            left -= 1
         sums[device] = total
-        if most - least > _JUMP_100UV:
-            jumped |= 1 << device
-    verdicts[MISSING] = missing
-    verdicts[MISCOUNTED] = miscounted
-    return jumped
+        if codes >> 16:
+            for bad in range(first, cell):
+                if cells[bad] >= _NOT_A_READING:
+                    verdict = MISSING if cells[bad] == _NO_RESULT else MISCOUNTED
+                    verdicts[verdict] = verdicts[verdict] | 1 << device
+        elif changes >> _JUMP_BITS + 1:
+            verdicts[JUMPED] = verdicts[JUMPED] | 1 << device
+    return cell
 
 
 @micropython.viper
-def judge(words: ptr16, sums: ptr32, limits: ptr32, verdicts: ptr32, devices: int) -> int:
-    """Check each device's reference, supplies, sum of cells and die, and return the hottest die in dK.
+def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: int) -> int:
+    """Check each device's reference, supplies, sum of cells and die. Returns those with any bad verdict.
 
-    A device with a missing result keeps its last verdicts. A sum is under 18 * 2^16 and its tolerance
-    under 2^7.
+    A device with a missing result keeps its last verdicts. A value is within a range when its distances
+    from both ends OR to a positive number. A sum is under 18 * 2^16, and its tolerance under 2^7.
     """
+    missing = verdicts[MISSING]
+    bad_supply = 0
+    bad_sum = 0
+    hot = verdicts[HOT]
     hottest_dk = 0
     for device in range(devices):
-        base = device * _WORDS
+        at = device << 2
         bit = 1 << device
-        reference = words[base + _REFERENCE]
-        analogue = words[base + _ANALOGUE]
-        digital = words[base + _DIGITAL]
-        if reference == _NO_RESULT or analogue == _NO_RESULT or digital == _NO_RESULT:
-            verdicts[MISSING] = verdicts[MISSING] | bit
-        if verdicts[MISSING] & bit:
+        reference = words[at + _REFERENCE]
+        analogue = words[at + _ANALOGUE]
+        digital = words[at + _DIGITAL]
+        if (reference + 1 | analogue + 1 | digital + 1) >> 16:
+            missing |= bit
+        if missing & bit:
             continue
 
-        supply = verdicts[BAD_SUPPLY] | bit
-        if (
-            reference >= limits[_REFERENCE_MIN_100UV]
-            and reference <= limits[_REFERENCE_MAX_100UV]
-            and analogue >= _ANALOGUE_MIN_100UV
-            and analogue <= _ANALOGUE_MAX_100UV
-            and digital >= _DIGITAL_MIN_100UV
-            and digital <= _DIGITAL_MAX_100UV
-        ):
-            supply ^= bit
-        verdicts[BAD_SUPPLY] = supply
+        inside = reference - limits[_REFERENCE_MIN_100UV] | limits[_REFERENCE_MAX_100UV] - reference
+        inside |= analogue - _ANALOGUE_MIN_100UV | _ANALOGUE_MAX_100UV - analogue
+        if inside | digital - _DIGITAL_MIN_100UV | _DIGITAL_MAX_100UV - digital < 0:
+            bad_supply |= bit
 
-        error = words[base + _SUM] * limits[_SUM_COUNT_100UV] - sums[device]
-        allowed = (sums[device] * limits[_SUM_TOLERANCE_Q10] >> 10) + _SUM_SLACK_100UV
-        summed = verdicts[BAD_SUM] | bit
-        if (error <= allowed and error + allowed >= 0) or verdicts[MISCOUNTED] & bit:
-            summed ^= bit
-        verdicts[BAD_SUM] = summed
+        total = sums[device]
+        error = words[at + _SUM] * limits[_SUM_COUNT_100UV] - total
+        allowed = (total * limits[_SUM_TOLERANCE_Q10] >> 10) + _SUM_SLACK_100UV
+        if allowed - error | allowed + error < 0:
+            bad_sum |= bit
 
-        die_dk = words[base + _DIE] * 10 // limits[_DIE_COUNTS_PER_K]
-        die_dk += limits[_DIE_OFFSET_BIASED_DK] - _OFFSET_BIAS
+        die_dk = words[at + _DIE] * 10 // limits[_DIE_COUNTS_PER_K] + limits[_DIE_BIASED_OFFSET_DK] - _BIAS
         if die_dk > hottest_dk:
             hottest_dk = die_dk
         if die_dk > limits[_DIE_MAX_DK]:
-            verdicts[HOT] = verdicts[HOT] | bit
-        elif die_dk < limits[_DIE_MAX_DK] - _DIE_RELEASE_DK:
-            verdicts[HOT] = (verdicts[HOT] | bit) ^ bit
-    return hottest_dk
+            hot |= bit
+        elif hot & bit and die_dk < limits[_DIE_MAX_DK] - _DIE_RELEASE_DK:
+            hot ^= bit
+
+    bad_supply |= verdicts[BAD_SUPPLY] & missing
+    bad_sum = bad_sum ^ bad_sum & verdicts[MISCOUNTED] | verdicts[BAD_SUM] & missing
+    verdicts[MISSING] = missing
+    verdicts[BAD_SUPPLY] = bad_supply
+    verdicts[BAD_SUM] = bad_sum
+    verdicts[HOT] = hot
+    verdicts[DIE_DK] = hottest_dk
+    return missing | bad_supply | bad_sum | hot | verdicts[MISCOUNTED] | verdicts[JUMPED]
+
+
+@micropython.viper
+def add_offsets(cells: ptr16, offsets: ptr16, count: int) -> int:
+    """Offsets are under 0.1 V, and no reading goes below zero. Returns the cell count."""
+    bias = _BIAS
+    for cell in range(count):
+        code = cells[cell] + offsets[cell] - bias
+        if code >> 16:
+            code = 0 if code < 0 else _NO_RESULT
+        cells[cell] = code
+    return count
 
 
 @micropython.viper
@@ -153,57 +160,55 @@ def uncleared(words: ptr16, devices: int) -> int:
     """The devices whose first cell still holds a result."""
     found = 0
     for device in range(devices):
-        if words[device * _WORDS] != _NO_RESULT:
+        if words[_FIRST_CELL + (device << 2)] ^ _NO_RESULT:
             found |= 1 << device
     return found
 
 
 @micropython.viper
-def withhold(cells: ptr16, masks: ptr32, distrusted: int, devices: int) -> int:
-    """Mark every cell of these devices as having no reading. Returns the number of cells in the chain."""
-    cell = 0
+def withhold(cells: ptr16, ends: ptr16, distrusted: int, devices: int) -> int:
+    """Mark every cell of these devices as having no reading. Returns the cell count."""
+    first = 0
     for device in range(devices):
-        mask = masks[device]
-        while mask:
-            if distrusted >> device & 1:
+        if distrusted >> device & 1:
+            for cell in range(first, ends[device]):
                 cells[cell] = _NO_RESULT
-            cell += 1
-            mask &= mask - 1
-    return cell
+        first = ends[device]
+    return first
 
 
 class Results:
-    def __init__(self, config: Config) -> None:
-        self.verdicts = zeros("i", 5)
-        self.die_dk = 0
-        self.jumped = 0  # devices whose cells moved as an open wire moves them; whoever checks resets it
-        self._masks = config.table("monitor.channels")
-        self._sums = zeros("i", len(self._masks))
-        cells = sum(bin(mask).count("1") for mask in self._masks)
-        offsets = config.table("monitor.offsets_100uv") or zeros("i", cells)
-        self._offsets = array("H", (offset + _OFFSET_BIAS for offset in offsets))
-        self._last = array("H", (_NO_RESULT for _ in range(cells)))
-        reference = config.table("monitor.reference_100uv")
-        self._limits = array(
+    def __init__(self, config: Config, chain: Chain, channels: "list[tuple[int, int]]") -> None:
+        """`channels` has each cell's device and channel, both from 0."""
+        self.verdicts = zeros("i", 7)
+        self.slots = array("H", [slot(device, CELLS, channel) for device, channel in channels])
+        self.ends = zeros("H", chain.devices)  # one past each device's last cell
+        for cell, (device, _) in enumerate(channels):
+            self.ends[device] = cell + 1
+        self._words = chain.words
+        self._devices = chain.devices
+        self._sums = zeros("i", chain.devices)
+        self._last = zeros("H", len(channels))
+        self._offsets = array("H", [offset + _BIAS for offset in config.table("monitor.offsets_100uv")])
+        self._limits = config.table("monitor.reference_100uv") + array(
             "i",
             (
-                reference[0],
-                reference[1],
                 config["monitor.sum_100uv"],
                 config["monitor.sum_tolerance_q10"],
                 config["monitor.die_counts_per_k"],
-                config["monitor.die_offset_dk"] + _OFFSET_BIAS,
+                config["monitor.die_offset_dk"] + _BIAS,
                 config["monitor.die_max_dk"],
             ),
         )
 
-    @micropython.native
-    def unpack(self, words: ptr16, cell_100uv: ptr16) -> None:
-        masks, sums, verdicts = self._masks, self._sums, self.verdicts
-        self.jumped |= unpack_cells(
-            words, cell_100uv, self._last, self._offsets, masks, sums, verdicts, len(masks)
-        )
-        self.die_dk = judge(words, sums, self._limits, verdicts, len(masks))
+    def unpack(self, cell_100uv: ptr16) -> int:
+        """Returns the devices with any bad verdict."""
+        words, devices = self._words, self._devices
+        sums, verdicts = self._sums, self.verdicts
+        cells = unpack_cells(words, self.slots, cell_100uv, self._last, self.ends, sums, verdicts, devices)
+        if self._offsets:
+            add_offsets(cell_100uv, self._offsets, cells)
+        return judge(words, self._limits, sums, verdicts, devices)
 
     def withhold(self, cell_100uv: ptr16, distrusted: int) -> None:
-        withhold(cell_100uv, self._masks, distrusted, len(self._masks))
+        withhold(cell_100uv, self.ends, distrusted, self._devices)

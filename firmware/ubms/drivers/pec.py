@@ -1,82 +1,104 @@
-"""The LTC681x's packet error code, and the kernels that seal and open a whole chain's blocks.
+"""The LTC681x's packet error code, and the kernels that seal and check a whole chain's blocks.
 
-The code is a 15-bit CRC, shifted left once and sent high byte first. A frame is four bytes of command
-and then a block for each device: six bytes of data and their code.
+The code is a 15-bit CRC, shifted left once and sent high byte first. A frame is two words of command
+and then a block for each device: three words of data and one of code. Words are little-endian, as the
+chips' results and the MCUs are, so within a word the code's bytes are swapped.
 """
 
-from ubms.viper import const, micropython, ptr8, ptr16, zeros
+from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 _POLYNOMIAL = const(0x8B32)  # 0x4599 and the seed 0x10, both shifted as the result is
 _SEED = const(0x20)
-_OF_SIX_ZEROS = const(0xC212)
+_OF_SIX_ZEROS = const(0x12C2)
 _NO_RESULT = const(0xFFFF)
-_WORDS = const(42)  # for each device: see ltc681x.WORDS
+_GROUP = const(66)  # words from one register group to the next: see ltc681x.slot
 
 
 @micropython.viper
 def pec(data: ptr8, count: int) -> int:
+    """The code as a word, worked out a bit at a time."""
     remainder = _SEED
     for k in range(count):
         remainder ^= data[k] << 8
         for _ in range(8):
             remainder = (remainder << 1 & 0xFFFF) ^ (remainder >> 15) * _POLYNOMIAL
-    return remainder
+    return remainder >> 8 | (remainder & 0xFF) << 8
 
 
 def make_shares() -> ptr16:
-    """What each value of each of a block's six bytes adds to its code.
+    """What each value of each of a block's six bytes adds to its code, at 256 * place + value.
 
-    A CRC is linear, so six look-ups give the code, in half the time of the usual chained table.
+    A CRC is linear, so six independent look-ups give the code, in half the time of the usual table.
     """
     shares = zeros("H", 6 * 256)
     for place in range(6):
         block = bytearray(6)
-        first = 256 * place
         for bit in range(8):
-            block[place] = value = 1 << bit
-            share = pec(block, 6) ^ _OF_SIX_ZEROS
-            for lower in range(first, first + value):
-                shares[lower + value] = shares[lower] ^ share
+            block[place] = 1 << bit
+            shares[256 * place + (1 << bit)] = pec(block, 6) ^ _OF_SIX_ZEROS
+    combine_shares(shares)
     return shares
 
 
 @micropython.viper
-def seal(frame: ptr8, shares: ptr16, devices: int) -> int:
-    """Put its code behind each block, and return the frame's length."""
-    at = 4
-    for _ in range(devices):
-        code = _OF_SIX_ZEROS ^ shares[frame[at]] ^ shares[256 + frame[at + 1]] ^ shares[512 + frame[at + 2]]
-        code ^= shares[768 + frame[at + 3]] ^ shares[1024 + frame[at + 4]] ^ shares[1280 + frame[at + 5]]
-        frame[at + 6] = code >> 8
-        frame[at + 7] = code & 0xFF
-        at += 8
-    return at
+def combine_shares(shares: ptr16) -> int:
+    """From the shares of single bits, fill in those of every other value. Returns the table's length."""
+    for place in range(6):
+        first = 256 * place
+        for value in range(1, 256):
+            rest = value & value - 1
+            shares[first + value] = shares[first + rest] ^ shares[first + value - rest]
+    return 6 * 256
 
 
 @micropython.viper
-def unseal(reply: ptr8, shares: ptr16, words: ptr16, slot: int, wanted: int) -> int:
-    """Store the three words of each wanted device from `slot` on, and return those whose code was wrong.
+def seal(frame: ptr16, shares: ptr16, devices: int) -> int:
+    """Put its code behind each block, and return the frame's length in words."""
+    at = 2
+    end = 2 + 4 * devices
+    while at < end:
+        one = frame[at]
+        two = frame[at + 1]
+        three = frame[at + 2]
+        code = shares[one & 0xFF] ^ shares[(one >> 8) + 256] ^ _OF_SIX_ZEROS
+        code ^= shares[(two & 0xFF) + 512] ^ shares[(two >> 8) + 768]
+        frame[at + 3] = code ^ shares[(three & 0xFF) + 1024] ^ shares[(three >> 8) + 1280]
+        at += 4
+    return end
 
-    Devices are bits, the nearest lowest. A wrong block is stored as 0xFFFF, like a cleared register.
+
+@micropython.viper
+def check(words: ptr16, shares: ptr16, groups: ptr8, count: int, refused: ptr32, devices: int) -> int:
+    """Check the replies that lie in these groups, and return the devices with a wrong code in any.
+
+    `refused` gets those of each group. A wrong block is overwritten to look like a cleared register.
     """
-    at = 4
-    refused = 0
-    device = 1
-    while device <= wanted:
-        if wanted & device:
-            code = _OF_SIX_ZEROS ^ shares[reply[at]] ^ shares[256 + reply[at + 1]]
-            code ^= shares[512 + reply[at + 2]] ^ shares[768 + reply[at + 3]]
-            code ^= shares[1024 + reply[at + 4]] ^ shares[1280 + reply[at + 5]]
-            if code == reply[at + 6] << 8 | reply[at + 7]:
-                words[slot] = reply[at] | reply[at + 1] << 8
-                words[slot + 1] = reply[at + 2] | reply[at + 3] << 8
-                words[slot + 2] = reply[at + 4] | reply[at + 5] << 8
-            else:
-                words[slot] = _NO_RESULT
-                words[slot + 1] = _NO_RESULT
-                words[slot + 2] = _NO_RESULT
-                refused |= device
-        at += 8
-        slot += _WORDS
-        device <<= 1
-    return refused
+    # Where each byte's shares begin. A Cortex-M0+ loads a local faster than a large constant.
+    second = 256
+    third = 512
+    fourth = 768
+    fifth = 1024
+    sixth = 1280
+    of_six_zeros = _OF_SIX_ZEROS
+    in_any = 0
+    for k in range(count):
+        first = groups[k] * _GROUP + 2
+        end = first + 4 * devices
+        at = first
+        wrong = 0
+        while at < end:
+            word = words[at]
+            code = shares[word & 0xFF] ^ shares[(word >> 8) + second] ^ of_six_zeros
+            word = words[at + 1]
+            code ^= shares[(word & 0xFF) + third] ^ shares[(word >> 8) + fourth]
+            word = words[at + 2]
+            code ^= shares[(word & 0xFF) + fifth] ^ shares[(word >> 8) + sixth]
+            if code ^ words[at + 3]:
+                words[at] = _NO_RESULT
+                words[at + 1] = _NO_RESULT
+                words[at + 2] = _NO_RESULT
+                wrong |= 1 << (at - first >> 2)
+            at += 4
+        refused[groups[k]] = wrong
+        in_any |= wrong
+    return in_any

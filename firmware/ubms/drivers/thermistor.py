@@ -7,13 +7,10 @@ ratio matters. The host compiles the curve: a temperature for each 128th of the 
 from array import array
 
 from ubms.config import Config
+from ubms.drivers.ltc681x import AUX, Chain, slot
 from ubms.viper import const, micropython, ptr16, ptr32
 
-# Slots among a device's words: see ltc681x.WORDS
-_WORDS = const(42)
-_GPIO_1 = const(18)
-_REFERENCE = const(23)  # between GPIO5 and GPIO6
-
+_REFERENCE = const(7 * 66 + 4)  # the nearest device's slot; each further device's lies four on
 _FAILED = const(0xFFFF)
 
 
@@ -23,34 +20,41 @@ def to_temperatures(
 ) -> int:
     """Interpolate each sensor along the curve. One that is off its ends is open or shorted, and fails.
 
-    Returns how many were read. The ratio has 14 bits, so its numerator is under 2^30:
-    seven pick the step and seven lie within it.
+    Returns how many failed. The ratio has 14 bits, so its numerator is under 2^30: seven bits pick the
+    step, and seven lie within it.
     """
-    read = 0
+    failed = 0
     for sensor in range(count):
         device = devices[sensor]
-        level = words[device * _WORDS + slots[sensor]]
-        reference = words[device * _WORDS + _REFERENCE]
-        temp_dk[sensor] = _FAILED
-        if level >= reference or distrusted >> device & 1:
-            continue
-        ratio = (level << 14) // reference
+        level = words[slots[sensor]]
+        reference = words[_REFERENCE + (device << 2)]
+        ratio = 0
+        if level < reference and distrusted >> device & 1 == 0:
+            ratio = (level << 14) // reference
         warmer_dk = curve[ratio >> 7]
         colder_dk = curve[(ratio >> 7) + 1]
-        if warmer_dk and colder_dk:
+        if warmer_dk * colder_dk:
             temp_dk[sensor] = warmer_dk - ((warmer_dk - colder_dk) * (ratio & 127) + 64 >> 7)
-            read += 1
-    return read
+        else:
+            temp_dk[sensor] = _FAILED
+            failed += 1
+    return failed
 
 
 class Thermistors:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, chain: Chain) -> None:
+        self._words = chain.words
         self._devices = config.table("monitor.sensor_device")
         self._curve = config.table("monitor.thermistor_dk")
-        gpios = config.table("monitor.sensor_gpio")
-        self._slots = array("H", (_GPIO_1 + gpio - (gpio <= 5) for gpio in gpios))
-        self.groups = (max(max(self._slots), _REFERENCE) - _GPIO_1) // 3 + 1  # that must be read
+        # The reference lies between GPIO5 and GPIO6, in the second group.
+        results = [gpio - (gpio <= 5) for gpio in config.table("monitor.sensor_gpio")]
+        self._slots = array(
+            "H", [slot(device, AUX, result) for device, result in zip(self._devices, results)]
+        )
+        self._count = len(results)
+        self.groups = max(max(results) // 3 + 1, 2)  # that must be read
 
-    @micropython.native
-    def unpack(self, words: ptr16, temp_dk: ptr16, distrusted: int) -> None:
-        to_temperatures(words, self._curve, temp_dk, self._devices, self._slots, len(self._slots), distrusted)
+    def unpack(self, temp_dk: ptr16, distrusted: int) -> None:
+        to_temperatures(
+            self._words, self._curve, temp_dk, self._devices, self._slots, self._count, distrusted
+        )
