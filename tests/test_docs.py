@@ -21,7 +21,7 @@ def fault_row(fault):
     return f"| `{fault.name}` | {fault.words} | {blocks} | {times} | {latch} |"
 
 
-def command_row(name, arguments, words):
+def command_row(name, arguments, _, words):
     usage = f"{name} {arguments}".strip().replace("|", "\\|")
     return f"| `{usage}` | {words} |"
 

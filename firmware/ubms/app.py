@@ -10,12 +10,14 @@ from ubms.drivers.hardware import Hardware, port
 from ubms.keeper import Keeper
 from ubms.link.commands import Commands
 from ubms.link.console import Console, refuse_to_run
-from ubms.link.recorder import Recorder
+from ubms.link.recorder import HEADER_FILE, Recorder
 from ubms.sample import MAX_ELAPSED_MS, OVERRUN, SAVE_FAILED, SAVED, Sample
 from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from io import BufferedIOBase
+
     from ubms.link.inverter import Inverter
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
@@ -23,12 +25,12 @@ _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests
 
 
 class App:
-    def __init__(self, config: configuration.Config, blob: bytes, hardware: Hardware) -> None:
+    def __init__(self, config: configuration.Config, hardware: Hardware) -> None:
         self.hardware = hardware
         self.sample = Sample(config["cells"], config["sensors"])
         self.state = core.State(config)
         self.keeper = Keeper(self.state, port.Storage(), port.was_watchdog_reset())
-        self.recorder = Recorder(self.state, self.sample, blob)
+        self.recorder = Recorder(self.state, self.sample, _open(HEADER_FILE), _open(configuration.FILE))
         self.commands = Commands(self.state, self.sample, self.keeper, self.recorder)
         self.usb = port.Usb()
         self.console = Console(self.usb, self.recorder, self.commands)
@@ -46,6 +48,7 @@ class App:
         watchdog = port.watchdog(self._tick_ms + _SAVE_MS)
         self.hardware.frontend.start(self.sample)
         gc.collect()
+        self.commands.free_bytes = gc.mem_free()  # type: ignore[attr-defined]
         watchdog.feed()
         last = due = time.ticks_ms()
         while not self.commands.leaving:
@@ -105,24 +108,41 @@ class App:
                 self.console.rest(left_ms)
 
 
-def main() -> None:
-    with open(configuration.FILE, "rb") as file:
-        blob = file.read()
+def _open(name: str) -> "BufferedIOBase":
+    return open(name, "rb")
+
+
+def _build() -> "App | None":
     try:
-        config = configuration.decode(blob)
-    except configuration.ConfigError as error:
+        with _open(configuration.FILE) as file:
+            config = configuration.decode(file.read())
+        _open(HEADER_FILE).close()
+    except (configuration.ConfigError, OSError) as error:
         refuse_to_run(str(error))
-        return
+        return None
 
     hardware = Hardware(config)
+    if hardware.strap_held():
+        hardware.off()
+        print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
+        return None
+    config.forget("monitor.", "current.")
+    return App(config, hardware)
+
+
+def _release_setup() -> None:
+    """The host's linker fills this in, to free the code that only `_build` needs."""
+
+
+def main() -> None:
+    app = _build()
+    if not app:
+        return
     try:
-        if hardware.strap_held():
-            print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
-            return
-        app = App(config, blob, hardware)
+        _release_setup()
         app.run()
     finally:
-        hardware.off()  # after an exception the watchdog restarts the board, and counts it
+        app.hardware.off()  # after an exception the watchdog restarts the board, and counts it
 
     app.keeper.save()
     open("ubms.maintenance", "w").close()

@@ -40,6 +40,11 @@ class Config:
         table: "array[int]" = self.values[key]
         return table
 
+    def forget(self, *prefixes: str) -> None:
+        """Free the keys that have been read for the last time."""
+        for prefix in prefixes:
+            self.values = {key: value for key, value in self.values.items() if not key.startswith(prefix)}
+
     def text(self, key: str) -> str:
         text: str = self.values[key]
         return text

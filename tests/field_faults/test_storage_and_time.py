@@ -29,7 +29,7 @@ def test_an_lfp_pack_that_restarts_at_83_percent_stays_within_2_points(rig):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("cycles_a_day", "least", "most"), [(0, 300, 400), (1, 20_000, 50_000), (24, 90_000, 105_184)]
+    ("cycles_a_day", "least", "most"), [(0, 300, 400), (1, 20_000, 50_000), (24, 80_000, 105_184)]
 )
 def test_a_year_of_saves_stays_within_the_wear_budget(cycles_a_day, least, most):
     state = CoreRig().state

@@ -23,8 +23,8 @@ def test_status_and_cells_show_the_pack(rig, name):
 
 def test_help_lists_every_command_and_each_answers_within_80_columns(rig):
     board = rig()
-    assert [line.split()[0] for line in board.ask("help").splitlines()] == [name for name, _, _ in COMMANDS]
-    for name, _, _ in COMMANDS[:-1]:
+    assert [line.split()[0] for line in board.ask("help").splitlines()] == [name for name, *_ in COMMANDS]
+    for name, *_ in COMMANDS[:-1]:
         reply = board.ask(name)
         assert reply and max(map(len, reply.splitlines())) <= 80, name
 

@@ -189,7 +189,7 @@ def test_an_output_never_replaces_the_input(ubms, recording):
 @pytest.mark.slow
 def test_ten_times_the_recording_replays_in_the_same_memory(tmp_path):
     def peak(seconds):
-        (tmp_path / "long.ubms").write_bytes(simulated(seconds, {"tick_ms": 1000, "consensus": None}))
+        (tmp_path / "long.ubms").write_bytes(simulated(seconds, {"estimate_s": 10, "consensus": None}))
         replay = open_replay(tmp_path / "long.ubms")
         tracemalloc.start()
         try:
@@ -198,4 +198,4 @@ def test_ten_times_the_recording_replays_in_the_same_memory(tmp_path):
         finally:
             tracemalloc.stop()
 
-    assert peak(6000) < 1.1 * peak(600)
+    assert peak(400) < 1.1 * peak(40)

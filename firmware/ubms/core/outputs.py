@@ -1,7 +1,5 @@
 """One tick's decisions: what the drivers act on, and what a replay must match."""
 
-from ubms.viper import micropython
-
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from ubms.core.state import State
@@ -51,7 +49,6 @@ class Outputs:
         self.current_ref_ma = 0
         self.gather(state, None)
 
-    @micropython.native
     def gather(self, state: "State", sample: "Sample | None") -> None:
         self.tick = state.log.tick
         self.uptime_s = state.log.uptime_s

@@ -6,7 +6,8 @@ The same rules judge a board file on the host, a `set` on the console and a save
 from array import array
 
 from ubms.config import Config
-from ubms.core import flyback, passive
+from ubms.core.flyback import LAWS
+from ubms.core.passive import MODES
 from ubms.units import parse, quantity
 
 
@@ -45,8 +46,8 @@ SETTINGS = (
     Setting("charge_max_c", "limit.charge_max_dk", "dk", "no charging above this"),
     Setting("discharge_min_c", "limit.discharge_min_dk", "dk", "no discharging below this"),
     Setting("discharge_max_c", "limit.discharge_max_dk", "dk", "no discharging above this"),
-    Setting("passive_mode", "passive.mode", "", "what the bleeders compare", passive.MODES),
-    Setting("flyback_law", "flyback.law", "", "how the equalizers' duties are chosen", flyback.LAWS),
+    Setting("passive_mode", "passive.mode", "", "what the bleeders compare", MODES),
+    Setting("flyback_law", "flyback.law", "", "how the equalizers' duties are chosen", LAWS),
 )
 NUMBERS = {setting.name: number for number, setting in enumerate(SETTINGS)}
 

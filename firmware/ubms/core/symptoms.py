@@ -5,7 +5,7 @@ from ubms.core import faults
 from ubms.core.protection import UNKNOWN
 from ubms.core.readings import Readings
 from ubms.sample import Sample
-from ubms.viper import const, micropython, zeros
+from ubms.viper import const, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -68,7 +68,6 @@ class Symptoms:
             named = named or levels[row] >= faults.TRIPPED
         values[faults.STALE_READING] = 0 if readings.valid or named else 1
 
-    @micropython.native
     def _cells(self, sample: Sample, readings: Readings) -> None:
         values = self.values
         places = self.places
@@ -90,7 +89,6 @@ class Symptoms:
         places[faults.CELL_UNDERVOLTAGE] = places[faults.DEEP_DISCHARGE] = readings.low_cell
         places[faults.CELL_SPREAD] = readings.low_cell
 
-    @micropython.native
     def _temperatures(self, readings: Readings) -> None:
         values = self.values
         places = self.places
@@ -101,7 +99,6 @@ class Symptoms:
         places[faults.CHARGE_HOT] = places[faults.DISCHARGE_HOT] = readings.hot_sensor
         places[faults.CHARGE_COLD] = places[faults.DISCHARGE_COLD] = readings.cold_sensor
 
-    @micropython.native
     def _current(self, sample: Sample, readings: Readings) -> None:
         values = self.values
         known = readings.current_valid
@@ -110,7 +107,6 @@ class Symptoms:
         values[faults.DISCHARGE_OVERCURRENT] = -current_ma if known else UNKNOWN
         values[faults.EXTREME_CURRENT] = abs(current_ma) if known else UNKNOWN
 
-    @micropython.native
     def _parts(self, state: "State", sample: Sample) -> None:
         """What the other parts found, most of them in the tick before."""
         values = self.values

@@ -28,20 +28,36 @@ def _absent(level: int) -> None:
     """An output that this board does not have."""
 
 
+def _output(config: Config, key: str) -> "Callable[[int], object]":
+    if key not in config:
+        return _absent
+    pin = port.pin(config.text(key))
+    pin.init(machine.Pin.OUT, value=0)
+    return pin
+
+
+def _input(config: Config, key: str) -> "machine.Pin | None":
+    """Inputs are contacts to ground."""
+    if key not in config:
+        return None
+    pin = port.pin(config.text(key))
+    pin.init(machine.Pin.IN, machine.Pin.PULL_UP)
+    return pin
+
+
 class Hardware:
     """Every output is off once this is built."""
 
     def __init__(self, config: Config) -> None:
-        self._config = config
         cs = port.pin(config.text("monitor.cs"))
         cs.init(machine.Pin.OUT, value=1)
         self.frontend = FrontEnd(config, port.spi(config), cs, time)
         self.frontend.silence()  # the monitors outlive a reset, and may still be bleeding
 
         names = ("charge", "discharge", "main", "precharge")
-        self.switches = SwitchPins(*[self._output("switches." + name) for name in names])
-        self._feedback = self._input("switches.feedback")
-        self._strap = self._input("strap")
+        self.switches = SwitchPins(*[_output(config, "switches." + name) for name in names])
+        self._feedback = _input(config, "switches.feedback")
+        self._strap = _input(config, "strap")
         self.current = Ina228(config, port.i2c(config))
 
         self.gates = Gates([], _absent, 0)
@@ -49,24 +65,9 @@ class Hardware:
             frequency_hz = config["flyback.frequency_hz"]
             self.gates = Gates(
                 [port.Gate(name, frequency_hz) for name in config.text("flyback.gates").split(",")],
-                self._output("flyback.enable_pin"),
+                _output(config, "flyback.enable_pin"),
                 config["flyback.max_duty"],
             )
-
-    def _output(self, key: str) -> "Callable[[int], object]":
-        if key not in self._config:
-            return _absent
-        pin = port.pin(self._config.text(key))
-        pin.init(machine.Pin.OUT, value=0)
-        return pin
-
-    def _input(self, key: str) -> "machine.Pin | None":
-        """Inputs are contacts to ground."""
-        if key not in self._config:
-            return None
-        pin = port.pin(self._config.text(key))
-        pin.init(machine.Pin.IN, machine.Pin.PULL_UP)
-        return pin
 
     def strap_held(self) -> bool:
         return self._strap is not None and not self._strap()

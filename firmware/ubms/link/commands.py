@@ -1,4 +1,4 @@
-"""The console's commands, in one table.
+"""The console's commands, and at the end their table.
 
 A command yields its reply a line at a time. One that changes the core does so through the next Sample,
 so that the change is recorded: it yields None to wait for that tick, and then tells the outcome.
@@ -16,29 +16,9 @@ from ubms.sample import Sample
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator
 
     Reply = Iterator[str | None]
-
-# name, arguments, help
-COMMANDS = (
-    ("help", "", "this list"),
-    ("status", "", "the pack at a glance"),
-    ("cells", "", "each cell's voltage, SoC, resistance and temperature"),
-    ("faults", "", "what is wrong now, and what it blocks"),
-    ("events", "", "what tripped, where and why; kept across restarts"),
-    ("clear", "", "release each latched fault whose cause is gone"),
-    ("get", "[NAME]", "show the settings, or one"),
-    ("set", "NAME VALUE", "change a setting until the next restart"),
-    ("save", "", "keep the settings and the estimates across restarts"),
-    ("defaults", "", "return to the board file's settings"),
-    ("keep", "", "use a state that was saved under another board file"),
-    ("discard", "", "drop such a state, or a damaged one"),
-    ("power", "WATTS", "ask a converter to charge (+) or discharge (-), for 10 s"),
-    ("record", "on|off", "stream a recording; `ubms log` does this"),
-    ("version", "", "the firmware, the board and its configuration's checksum"),
-    ("maintenance", "[force]", "put every output off and restart into a plain REPL"),
-)
 
 
 class Commands:
@@ -49,18 +29,19 @@ class Commands:
         self._recorder = recorder
         self.wants_save = False
         self.leaving = False
+        self.free_bytes = 0  # of the heap, when the loop began
 
     def run(self, line: str) -> "Reply":
         words = line.lower().split()
         if not words:
             return
-        for name, arguments, _ in COMMANDS:
+        for name, arguments, method, _ in COMMANDS:
             if name == words[0]:
                 most = len(arguments.split())
                 if not most - arguments.count("[") <= len(words) - 1 <= most:
                     yield f"Usage: {name} {arguments}"
                     return
-                yield from getattr(self, "_" + name)(*words[1:])
+                yield from method(self, *words[1:])
                 return
         yield f"Unknown command: {words[0]}. Type `help` for the list."
 
@@ -70,12 +51,14 @@ class Commands:
         self._sample.command_value = value
 
     def _help(self) -> "Reply":
-        for name, arguments, words in COMMANDS:
+        for name, arguments, _, words in COMMANDS:
             usage = name + " " + arguments
             yield f"{usage:<21}{words}"
 
     def _status(self) -> "Reply":
-        return pages.status(self._state)
+        yield from pages.status(self._state)
+        if self.free_bytes:
+            yield f"memory     {self.free_bytes // 1000} KB free"
 
     def _cells(self) -> "Reply":
         return pages.cells(self._state, self._sample)
@@ -195,3 +178,24 @@ class Commands:
             yield "Outputs off. Restarting into a plain REPL; reset the board to run again."
             yield None
             self.leaving = True
+
+
+# name, arguments, method, help
+COMMANDS: "tuple[tuple[str, str, Callable[..., Reply], str], ...]" = (
+    ("help", "", Commands._help, "this list"),
+    ("status", "", Commands._status, "the pack at a glance"),
+    ("cells", "", Commands._cells, "each cell's voltage, SoC, resistance and temperature"),
+    ("faults", "", Commands._faults, "what is wrong now, and what it blocks"),
+    ("events", "", Commands._events, "what tripped, where and why; kept across restarts"),
+    ("clear", "", Commands._clear, "release each latched fault whose cause is gone"),
+    ("get", "[NAME]", Commands._get, "show the settings, or one"),
+    ("set", "NAME VALUE", Commands._set, "change a setting until the next restart"),
+    ("save", "", Commands._save, "keep the settings and the estimates across restarts"),
+    ("defaults", "", Commands._defaults, "return to the board file's settings"),
+    ("keep", "", Commands._keep, "use a state that was saved under another board file"),
+    ("discard", "", Commands._discard, "drop such a state, or a damaged one"),
+    ("power", "WATTS", Commands._power, "ask a converter to charge (+) or discharge (-), for 10 s"),
+    ("record", "on|off", Commands._record, "stream a recording; `ubms log` does this"),
+    ("version", "", Commands._version, "the firmware, the board and its configuration's checksum"),
+    ("maintenance", "[force]", Commands._maintenance, "put every output off and restart into a plain REPL"),
+)

@@ -9,12 +9,13 @@ is before it. Everything is little-endian. Text for a plain terminal goes out wi
 """
 
 from array import array
-from io import BytesIO
 
 from ubms.viper import const, micropython, ptr8, ptr32
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from io import BufferedIOBase
+
     from ubms.interfaces import Usb
 
 SYNC = b"\xfb\xb5"
@@ -79,7 +80,7 @@ class Outbox:
         self.queued = 0
         self.dropped = 0
 
-    def put(self, kind: int, source: BytesIO, size: int) -> bool:
+    def put(self, kind: int, source: "BufferedIOBase", size: int) -> bool:
         """Queue all of a record, or drop all of it."""
         frames = (size + PAYLOAD - 1) // PAYLOAD
         if self.queued + frames > self.slots:
@@ -92,7 +93,7 @@ class Outbox:
             left = self.put_piece(kind, source, left)
         return True
 
-    def put_piece(self, kind: int, source: BytesIO, left: int) -> int:
+    def put_piece(self, kind: int, source: "BufferedIOBase", left: int) -> int:
         """Queue a record's next frame, for which there must be room. Return the bytes still left."""
         slot = (self._oldest + self.queued) % self.slots
         source.readinto(self._payloads[slot])

@@ -4,38 +4,40 @@ The header describes every record's layout, so a recording opens whatever versio
 the configuration and a snapshot are long: they go out in pieces, in idle time, behind the ticks.
 """
 
-import json
 from array import array
 from io import BytesIO
 
-from ubms import VERSION, core
-from ubms.core import events, outputs, snapshot
-from ubms.core.faults import FAULTS
-from ubms.core.settings import SETTINGS
+from ubms.core import State, outputs, snapshot
 from ubms.link.outbox import CONFIG, EVENT, FIRST, HEADER, PAYLOAD, SNAPSHOT, TICK, Outbox
 from ubms.sample import FIELDS, Sample
-from ubms.viper import const, micropython, zeros
+from ubms.viper import const, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
-    from ubms.core.snapshot import Field
+    from io import BufferedIOBase
 
 FORMAT = const(1)
+HEADER_FILE = "ubms.header"
 
 _SNAPSHOT_TICKS = const(50)
 _SNAPSHOTS_PER_HEADER = const(120)
+_END = const(2)  # of a file, for seek
+
+
+def tick_fields(sample: Sample, state: State) -> "snapshot.Fields":
+    for name in FIELDS:
+        yield "in.", sample, name
+    for name in outputs.FIELDS:
+        yield "out.", state.outputs, name
 
 
 class Packer:
     """Copies fields into one buffer, with no allocation: the integers as words, then the arrays."""
 
-    def __init__(self, fields: "list[Field]") -> None:
+    def __init__(self, fields: "snapshot.Fields") -> None:
         self._parts = []
         self._names = []
         self._arrays = []
-        self._fields = fields
         for _, part, name in fields:
             value = getattr(part, name)
             if isinstance(value, (array, bytearray)):
@@ -44,69 +46,40 @@ class Packer:
                 self._parts.append(part)
                 self._names.append(name)
         self._words = zeros("i", len(self._names))
+        self._arrays.insert(0, self._words)
+        self.size = sum([len(bytes(values)) for values in self._arrays])
         self.buffer = BytesIO()
-        self.pack()
-        self.size = self.buffer.tell()
+        self.buffer.seek(self.size - 1)
+        self.buffer.write(b"\0")  # it grows once, since each growth needs the room twice
 
-    @micropython.native
     def pack(self) -> None:
         words = self._words
         parts = self._parts
-        names = self._names
         get = getattr
-        for k in range(len(names)):
-            words[k] = get(parts[k], names[k])
+        k = 0
+        for name in self._names:
+            words[k] = get(parts[k], name)
+            k += 1
         buffer = self.buffer
         buffer.seek(0)
-        buffer.write(words)
         for values in self._arrays:
             buffer.write(values)
 
-    def take_layout(self) -> "list[tuple[str, str, int]]":
-        """Each field's name, type code and count, in the order packed; an integer's count is 0."""
-        integers = []
-        arrays = []
-        for label, part, name in self._fields:
-            value = getattr(part, name)
-            if not isinstance(value, (array, bytearray)):
-                integers.append((label, "i", 0))
-            elif len(value):
-                arrays.append((label, " BH i"[len(bytes(value)) // len(value)], len(value)))
-        self._fields = []  # the dotted names would hold kilobytes of the heap
-        return integers + arrays
-
-
-def _header(tick: Packer, state: Packer) -> bytes:
-    header: "dict[str, Any]" = {
-        "format": FORMAT,
-        "firmware": VERSION,
-        "core": core.VERSION,
-        "tick": tick.take_layout(),
-        "state": state.take_layout(),
-        "event": events.FIELDS,
-        "event_kinds": events.KINDS,
-        "faults": [(fault.name, fault.place, fault.unit) for fault in FAULTS],
-        "settings": [setting.name for setting in SETTINGS],
-    }
-    return json.dumps(header, separators=(",", ":")).encode()
-
 
 class Recorder:
-    def __init__(self, state: core.State, sample: Sample, config_blob: bytes) -> None:
+    def __init__(
+        self, state: State, sample: Sample, header: "BufferedIOBase", config: "BufferedIOBase"
+    ) -> None:
+        """The header and the configuration are open files, which it reads as it sends them."""
         self._state = state
-        self._tick = Packer(
-            [("in." + name, sample, name) for name in FIELDS]
-            + [("out." + name, state.outputs, name) for name in outputs.FIELDS]
-        )
-        self._snapshot = Packer(snapshot.fields(state))
-        header = _header(self._tick, self._snapshot)
-        self._header = BytesIO(header)
-        self._header_size = len(header)
-        self._config = BytesIO(config_blob)
-        self._config_size = len(config_blob)
+        self._snapshot = Packer(snapshot.walk(state))
+        self._tick = Packer(tick_fields(sample, state))
+        self._header = header
+        self._config = config
 
-        self._reserve = 2 * (self._tick.size // PAYLOAD + 1) + 2  # slots that long records leave free
-        self.outbox = Outbox(2 * self._reserve + 8)
+        frames = self._tick.size // PAYLOAD + 1
+        self._reserve = 2 * frames + 2  # slots that long records leave free, for ticks and events
+        self.outbox = Outbox(self._reserve + frames + 4)
         self.on = False
         self._kind = 0  # of the long record that is going out
         self._source = self._header
@@ -119,7 +92,7 @@ class Recorder:
         self.on = True
         self._ticking = False
         self._ticks_to_snapshot = 0
-        self._begin(HEADER, self._header, self._header_size)
+        self._begin(HEADER, self._header)
         self._snapshots_to_header = _SNAPSHOTS_PER_HEADER
 
     def stop(self) -> None:
@@ -139,7 +112,11 @@ class Recorder:
             elif self._events != state.log.count:
                 self._put_events()
         self._ticks_to_snapshot -= 1
-        if self._ticks_to_snapshot > (-10 if busy else 0) or self._left or not self.has_room():
+        if (
+            self._ticks_to_snapshot > (-10 if busy and self._ticking else 0)
+            or self._left
+            or not self.has_room()
+        ):
             return False
         self.snapshot()
         return True
@@ -152,7 +129,7 @@ class Recorder:
         self._ticks_to_snapshot = _SNAPSHOT_TICKS
         self._snapshots_to_header -= 1
         self._snapshot.pack()
-        self._begin(SNAPSHOT, self._snapshot.buffer, self._snapshot.size)
+        self._begin(SNAPSHOT, self._snapshot.buffer)
         self.refill()
 
     def refill(self) -> bool:
@@ -163,10 +140,10 @@ class Recorder:
         self._kind &= ~FIRST
         if not self._left:
             if self._kind == HEADER:
-                self._begin(CONFIG, self._config, self._config_size)
+                self._begin(CONFIG, self._config)
             elif self._kind == SNAPSHOT and self._snapshots_to_header <= 0:
                 self._snapshots_to_header = _SNAPSHOTS_PER_HEADER
-                self._begin(HEADER, self._header, self._header_size)
+                self._begin(HEADER, self._header)
         return True
 
     def take(self) -> bytes:
@@ -179,11 +156,11 @@ class Recorder:
     def has_room(self) -> bool:
         return self.outbox.queued + self._reserve < self.outbox.slots
 
-    def _begin(self, kind: int, source: BytesIO, size: int) -> None:
+    def _begin(self, kind: int, source: "BufferedIOBase") -> None:
+        self._left = source.seek(0, _END)
         source.seek(0)
         self._kind = kind | FIRST
         self._source = source
-        self._left = size
 
     def _put_events(self) -> None:
         """Allocates, as a tick with a trip is not a steady one."""

@@ -8,7 +8,8 @@ from typing import Any, Literal
 from pydantic import Field, PrivateAttr
 
 from ubms import config as compiled
-from ubms.core import settings
+from ubms.core import State, settings
+from ubms.link.recorder import HEADER_FILE
 from ubms.sample import MAX_CURRENT_MA
 from ubms_host import shipped
 from ubms_host.config import files
@@ -22,6 +23,7 @@ from ubms_host.config.pins import check_pins
 from ubms_host.config.profile import Profile, load_profile
 from ubms_host.config.switches import Switches
 from ubms_host.errors import BadInput
+from ubms_host.replay.header import header
 
 VERSION = 1
 LONGEST_WIRED_TICK_MS = 1000  # the monitors fall asleep after 1.8 s of silence
@@ -78,6 +80,10 @@ class Board(Section):
 
     def compile(self) -> bytes:
         return compiled.encode(self.tables())
+
+    def files(self) -> dict[str, bytes]:
+        """What a board holds of this. The app starts only with the last, so that is copied last."""
+        return {HEADER_FILE: header(State(self.config())), compiled.FILE: self.compile()}
 
     def config(self) -> compiled.Config:
         return compiled.decode(self.compile())

@@ -10,10 +10,10 @@ from ubms.config import Config
 from ubms.core import outputs, snapshot
 from ubms.core.faults import FAULTS, LATCHED, TRIPPED
 from ubms.core.settings import NUMBERS
-from ubms.link.recorder import Packer
 from ubms.sample import Sample
 from ubms_host.errors import BadInput
 from ubms_host.replay.events import events_since
+from ubms_host.replay.header import layout
 from ubms_host.replay.recording import Gap, Recorded, Recording, Session, Snapshot, Values, WallTime
 from ubms_host.replay.replay import Difference, Replay, Tick, guess_soc
 
@@ -62,14 +62,14 @@ class RecordingReplay(Replay):
         for key in _SHAPE:
             if self.config[key] != session.config[key]:
                 raise BadInput(
-                    f"{self.path}: it has {session.config[key]} {key}, and that board has {self.config[key]}. "
-                    "Give a board file that matches."
+                    f"{self.path}: it has {session.config[key]} {key}, "
+                    f"and that board has {self.config[key]}. Give a board file that matches."
                 )
         self._state = core.State(self.config)
         self._sample = Sample(self.config["cells"], self.config["sensors"])
         self._fields = snapshot.fields(self._state)
         same_core = session.header["core"] == core.VERSION
-        same_core = same_core and Packer(self._fields).take_layout() == session.state.fields
+        same_core = same_core and layout(snapshot.walk(self._state)) == session.state.fields
         same_config = self.config.checksum == session.config.checksum
         self._exact = same_core and same_config and self._soc_pct is None
         self.exact = self.exact and self._exact

@@ -65,7 +65,8 @@ def _open_table(
         config = load_board(board, cell).config()
         if config["cells"] != table.cells:
             raise BadInput(
-                f"{path}: it has {table.cells} cells, and {board} has {config['cells']}. Use --cell with no --board."
+                f"{path}: it has {table.cells} cells, and {board} has {config['cells']}. "
+                "Use --cell with no --board."
             )
         sensor_modules = [sensor * config["modules"] // sensors for sensor in range(sensors)]
         tables = {
