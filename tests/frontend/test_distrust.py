@@ -54,7 +54,7 @@ def test_a_chain_that_appears_is_tested_before_it_is_trusted(from_boot):
     rig.devices[1].adc.failing.add("ADOL")  # the last test to run
     rig.chain.mend()
     faults = [rig.tick() for _ in range(10)]
-    assert all(faults) and faults[0] & UNCHECKED and faults[-1] == SELF_TEST
+    assert all(faults) and faults[1] == UNCHECKED and faults[-1] == SELF_TEST
     rig.devices[1].adc.failing.clear()
     rig.until(lambda faults: not faults)
 

@@ -43,11 +43,9 @@ def test_no_register_content_overflows_a_kernel():
         for image in images:
             chain.words[:] = array("H", image)
             results.unpack(rig.sample.cell_100uv)
-            results.withhold(rig.sample.cell_100uv, 0x8001)
             thermistors.unpack(rig.sample.temp_dk, 0x8000)
             checks.find_open_pins(chain.words, results.slots, results.ends, tops, bytearray(16), outcome, 16)
             checks.match_pattern(chain.words, results.slots, 3, 0x9555, outcome, 16)
-            checks.match_pairs(chain.words, 2, outcome, 16)
     assert list(outcome) == [0xFFFF, 0xFFFF]
 
 

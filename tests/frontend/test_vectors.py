@@ -10,10 +10,10 @@ from tests.frontend.rig import CHIPS, Rig, monitor, pack, profile
 from ubms.config import Config
 from ubms.drivers import ltc681x
 from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Script, command, slot
-from ubms.drivers.ltc681x_config import Configuration, Setting, block_a
-from ubms.drivers.ltc681x_results import DIE_DK, Results
-from ubms.drivers.pec import make_shares, pec, seal
-from ubms_host.config.monitor_chips import MODES
+from ubms.drivers.ltc681x_config import Configuration, Setting
+from ubms.drivers.ltc681x_results import DIE, Results
+from ubms.drivers.pec import pec
+from ubms_host.config.monitor_chips import MODES, config_block
 from ubms_host.sim.chips.clock import Clock, Time
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())
@@ -68,10 +68,10 @@ def config_for(chip, devices):
 @pytest.mark.parametrize("vector", VECTORS["pec"], ids=lambda vector: vector["data"])
 def test_the_pec_is_the_data_sheets(vector):
     data, expected = bytes.fromhex(vector["data"]), bytes.fromhex(vector["pec"])
-    assert pec(data, len(data)).to_bytes(2, "little") == expected
+    assert pec(data).to_bytes(2, "little") == expected
     if len(data) == 6:
         frame = array("H", bytes(4) + data + bytes(2))
-        seal(frame, make_shares(), 1)
+        chain_on(Bus(), 1).seal(frame)
         assert bytes(frame[5:]) == expected
 
 
@@ -104,7 +104,7 @@ def test_a_configuration_write_equals_the_vendors(vector):
     chain = chain_on(bus, len(devices))
     setting = Setting(chain, [0] * 4, "WRCFGB" in vector)
     for at, device in zip(range(2, 66, 4), reversed(devices), strict=False):
-        block = block_a(device["uv_mV"] * 10, device["ov_mV"] * 10, device["adcopt"])
+        block = config_block(device["uv_mV"] / 1000, device["ov_mV"] / 1000, device["adcopt"])
         # The driver has no use for a reference that is off, the discharge timer or group B's options.
         block[0] ^= 0 if device["refon"] else 4
         block[2] |= device["dcto"] << 12
@@ -115,7 +115,7 @@ def test_a_configuration_write_equals_the_vendors(vector):
     switches = array("i", (sum(1 << cell - 1 for cell in device["dcc"]) for device in devices))
     pulls = array("i", (sum(1 << gpio - 1 for gpio in device["gpio_pulldown_on"]) for device in devices))
     setting.compose(switches, pulls)
-    chain.run(setting.write)
+    chain.run(setting.write(Script(chain)))
     assert bus.written == [bytes.fromhex(vector[name]) for name in ("WRCFGA", "WRCFGB") if name in vector]
 
 
@@ -161,7 +161,9 @@ def test_status_replies_give_each_chips_own_sum_and_die_temperature(vector):
         chain.words[slot(index, AUX, 5)] = 30_000
     results = Results(config_for(vector["chip"], 2), chain, channels_of(vector["chip"], 2))
     assert not results.unpack(array("H", [0] * 2 * cells))
-    assert results.verdicts[DIE_DK] / 10 - 273.15 == pytest.approx(vector["devices"][1]["die_C"], abs=0.15)
+    counts_per_k, offset_dk = config_for(vector["chip"], 2).table("monitor.die")
+    die_dk = results.verdicts[DIE] * 10 / counts_per_k + offset_dk
+    assert die_dk / 10 - 273.15 == pytest.approx(vector["devices"][1]["die_C"], abs=0.15)
 
 
 @pytest.fixture
@@ -190,8 +192,8 @@ def test_a_real_read_back_with_its_pin_levels_matches_what_was_written(captures)
     capture = next(capture for capture in captures["real_captures"] if "vuv" in capture)
     block = bytes.fromhex(capture["bytes"])
     config = config_for("LTC6811", 1)
-    config["monitor.under_100uv"], config["monitor.over_100uv"] = 2592, 4192
-    chain = chain_on(Bus(always=block + pec(block, 6).to_bytes(2, "little")), 1)
+    config.values["monitor.config_a"] = config_block(0.2592, 0.4192, 0)
+    chain = chain_on(Bus(always=block + pec(block).to_bytes(2, "little")), 1)
     configuration = Configuration(config, chain, channels_of("LTC6811", 1))
     configuration.pause()
     assert not configuration.lost and not chain.silent

@@ -26,16 +26,17 @@ class Diagnostics:
         self._chain = chain
         self._configuration = configuration
         channels = config["monitor.chip_channels"]
+        _, check_us, aux_us, status_us, _ = config.table("monitor.times_us")
         aux_results = 6 if channels == 12 else 10
         self._tests: "list[OpenWireTest | AdcTest | MultiplexerTest | OverlapTest]" = [
             wires,
-            AdcTest(chain, ltc681x.CLRCELL, ltc681x.CVST, config["monitor.check_us"], CELLS, channels),
-            AdcTest(chain, ltc681x.CLRAUX, ltc681x.AXST, config["monitor.aux_us"], AUX, aux_results),
-            AdcTest(chain, ltc681x.CLRSTAT, ltc681x.STATST, config["monitor.status_us"], STATUS, 4),
+            AdcTest(chain, ltc681x.CLRCELL, ltc681x.CVST, check_us, CELLS, channels),
+            AdcTest(chain, ltc681x.CLRAUX, ltc681x.AXST, aux_us, AUX, aux_results),
+            AdcTest(chain, ltc681x.CLRSTAT, ltc681x.STATST, status_us, STATUS, 4),
             MultiplexerTest(chain),
         ]
         if config["monitor.overlaps"]:
-            self._tests.append(OverlapTest(config, chain))
+            self._tests.append(OverlapTest(chain, config["monitor.overlaps"], check_us))
         self._count = len(self._tests)
         self._failed = zeros("i", self._count)
         self._missed = 0  # tests whose last run left some device without a result

@@ -14,7 +14,7 @@ from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import (
     BAD_SUM,
     BAD_SUPPLY,
-    DIE_DK,
+    DIE,
     HOT,
     JUMPED,
     MISCOUNTED,
@@ -59,24 +59,18 @@ class FrontEnd:
         self._missing = 0  # devices without a whole set of fresh results
         self._missing_ticks = 0
         self._may_diagnose = False
-
-        # A conversion that is lost leaves the old results in place, with a good PEC.
-        self._clearing = Script(chain)
-        for code in (ltc681x.CLRAUX, ltc681x.CLRSTAT, ltc681x.CLRCELL):
-            self._clearing.send(command(code))
-        self._clearing.read(CELLS, 1)
+        self._die_counts_per_k, self._die_offset_dk = config.table("monitor.die")
 
         # The thermistors fill the time that the cells' filters need to forget the bleed current. The sum
         # follows the cells at once, to leave the load the least time to change.
-        frame_us = (4 + 8 * chain.devices) * 8000 // (config["monitor.baud"] // 1000)
-        filled_us = config["monitor.aux_us"] + (2 + self._thermistors.groups) * frame_us
+        cells_us, _, aux_us, status_us, settle_us = config.table("monitor.times_us")
         self._converting = (
             Script(chain)
-            .send(command(ltc681x.ADAX, NORMAL_MODE), config["monitor.aux_us"])
+            .send(command(ltc681x.ADAX, NORMAL_MODE), aux_us)
             .read(AUX, self._thermistors.groups)
-            .wait(config["monitor.settle_us"] - filled_us)
-            .send(command(ltc681x.ADCV, config["monitor.md"]), config["monitor.cells_us"])
-            .send(command(ltc681x.ADSTAT, NORMAL_MODE), config["monitor.status_us"])
+            .wait(settle_us)
+            .send(command(ltc681x.ADCV, config["monitor.md"]), cells_us)
+            .send(command(ltc681x.ADSTAT, NORMAL_MODE), status_us)
             .read(CELLS, width // 3)
             .read(STATUS, 2)
         )
@@ -114,7 +108,8 @@ class FrontEnd:
         else:
             self._missing_ticks = 0
             self._thermistors.unpack(sample.temp_dk, 0)
-        sample.die_dk = self._results.verdicts[DIE_DK]
+        die = self._results.verdicts[DIE]
+        sample.die_dk = die and die * 10 // self._die_counts_per_k + self._die_offset_dk
         sample.pec_errors = chain.errors
         chain.errors = 0
         diagnostics.advance(sample.elapsed_ms)
@@ -134,10 +129,9 @@ class FrontEnd:
         results = self._results
         self._configuration.pause()
         if chain.silent == chain.everyone:
-            results.verdicts[DIE_DK] = 0
+            results.verdicts[DIE] = 0
             self._missing = chain.silent
             return chain.silent
-        chain.run(self._clearing)
         stale = uncleared(chain.words, chain.devices)
         chain.run(self._converting)
         suspect = results.unpack(sample.cell_100uv)

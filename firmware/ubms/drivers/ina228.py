@@ -1,9 +1,7 @@
 """The INA228: current, the charge that it counts by itself, and the voltage on the load's side."""
 
-from array import array
-
 from ubms.config import Config
-from ubms.sample import CURRENT_FAILED, MAX_CURRENT_MA, Sample
+from ubms.sample import CURRENT_FAILED, Sample
 from ubms.viper import PAD, const, micropython, ptr8, ptr32, zeros
 
 TYPE_CHECKING = False
@@ -26,7 +24,6 @@ _CHARGE = const(0x0A)
 _DIAG_ALRT = const(0x0B)
 _DEVICE_ID = const(0x3F)
 
-_NARROW_RANGE = const(0x10)
 _LATCH = const(0x8000)  # in DIAG_ALRT: reading it then clears the flag of a new result
 _SOUND = const(3)  # a new result since the last read, and the trim memory is intact
 # Shunt (540 us) and bus (84 us) without pause, 16 of each to a result. That takes 10 ms, which is one
@@ -50,7 +47,7 @@ _AT_CONFIG = const(13)
 _AT_CALIBRATION = const(15)
 _AT_END = const(17)
 
-# Slots of `settings`
+# Slots of `settings`, which the host compiles
 _SIGN = const(0)
 _UP = const(1)  # one count is 2^(up - down) mA, or as many mC
 _DOWN = const(2)
@@ -124,21 +121,7 @@ class Ina228:
     def __init__(self, config: Config, i2c: "I2c") -> None:
         self._i2c = i2c
         self._address = config["current.address"]
-        shift = config["current.shift"]
-        self._settings = array(
-            "i",
-            (
-                config["current.sign"],
-                max(shift, 0),
-                max(-shift, 0),
-                config["current.offset_ma"],
-                config["current.divider_q8"],
-                _NARROW_RANGE * config["current.narrow"],
-                config["current.calibration"],
-                MAX_CURRENT_MA,
-                min(1 << 19, MAX_CURRENT_MA >> max(shift, 0)) // 900,
-            ),
-        )
+        self._settings = config.table("current.settings")
         self._raw = bytearray(_AT_END)
         self._reads = [
             (register, memoryview(self._raw)[start:end])
@@ -150,7 +133,7 @@ class Ina228:
                 (_CONFIG, _AT_CONFIG, _AT_CALIBRATION),
                 (_SHUNT_CAL, _AT_CALIBRATION, _AT_END),
             )
-            if register != _VBUS or config["current.divider_q8"]
+            if register != _VBUS or self._settings[_DIVIDER_Q8]
         ]
         self._word = bytearray(2)
         self._reading = zeros("i", 6)

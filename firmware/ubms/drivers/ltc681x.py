@@ -71,7 +71,7 @@ def command(code: int, mode: int = 0, pattern: int = 0, blocks: int = 0) -> ptr1
     """A frame: the command, its PEC, and ones in the place of that many blocks."""
     code += (mode << 7) + (pattern << 5)
     high, low = code >> 8, code & 0xFF
-    return array("H", [high | low << 8, pec(bytearray((high, low)), 2)] + [0xFFFF] * (4 * blocks))
+    return array("H", [high | low << 8, pec(bytes((high, low)))] + [0xFFFF] * (4 * blocks))
 
 
 def slot(device: int, group: int, result: int) -> int:
@@ -101,7 +101,7 @@ class Script:
 
     def read(self, first: int, count: int) -> "Script":
         for group in range(first, first + count):
-            self.steps.append(self._chain.read_steps[group])
+            self.steps.append(self._chain.read_step(group))
             self.groups.append(group)
         self.reads += count
         return self
@@ -112,22 +112,28 @@ class Chain:
         self.devices = devices
         self.everyone = (1 << devices) - 1
         self.words = zeros("H", _GROUP * len(READS))
-        self.shares = make_shares()
+        self._shares = make_shares()
         self.silent = 0  # devices that gave no good reply, however often asked, since `begin`
         self.errors = 0  # refused replies; whoever reports them resets it
-        frames = {code: command(code, blocks=devices) for code in READS}
-        words = memoryview(self.words)
-        self.read_steps = [
-            (frames[code], words[_GROUP * group : _GROUP * group + 2 + 4 * devices], 0)
-            for group, code in enumerate(READS)
-        ]
         self._spi = spi
         self._cs = cs
         self._clock = clock
+        self._steps: "dict[int, tuple[ptr16, memoryview, int]]" = {}
         self._refused = zeros("i", len(READS))
         self._group = bytearray(1)
         self._retries = 0
         self._heard_us = clock.ticks_us()
+
+    def read_step(self, group: int) -> "tuple[ptr16, memoryview, int]":
+        if group not in self._steps:
+            reply = memoryview(self.words)[_GROUP * group : _GROUP * group + 2 + 4 * self.devices]
+            self._steps[group] = (command(READS[group], blocks=self.devices), reply, 0)
+        return self._steps[group]
+
+    def seal(self, frame: ptr16) -> None:
+        """Give each block of a write its PEC."""
+        self._group[0] = 0
+        check(frame, self._shares, self._group, 1, self._refused, self.devices, 1)
 
     def begin(self) -> None:
         """Start a job: see that the chain is awake, and give every device a new chance."""
@@ -165,13 +171,14 @@ class Chain:
             if wait_us:
                 clock.sleep_us(wait_us)
         self._heard_us = clock.ticks_us()
-        if check(self.words, self.shares, script.groups, script.reads, self._refused, self.devices):
+        reads = script.reads
+        if reads and check(self.words, self._shares, script.groups, reads, self._refused, self.devices, 0):
             for group in script.groups:
                 self._read_again(group)
 
     def _read_again(self, group: int) -> None:
         """Noise needs only a second try; an idle port a short wake-up, and a sleeping one a long one."""
-        frame, reply, _ = self.read_steps[group]
+        frame, reply, _ = self._steps[group]
         self._group[0] = group
         refused = self._refused[group] & ~self.silent
         for spacing_us in (_READY_US, _WAKE_US):
@@ -183,9 +190,8 @@ class Chain:
             self._cs(0)
             self._spi.write_readinto(frame, reply)
             self._cs(1)
-            refused = (
-                check(self.words, self.shares, self._group, 1, self._refused, self.devices) & ~self.silent
-            )
+            refused = check(self.words, self._shares, self._group, 1, self._refused, self.devices, 0)
+            refused &= ~self.silent
         if refused:
             self.errors += 1
             self.silent |= refused

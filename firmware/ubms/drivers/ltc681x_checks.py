@@ -90,21 +90,6 @@ def match_pattern(words: ptr16, slots: ptr16, count: int, pattern: int, outcome:
     return outcome[FAILED]
 
 
-@micropython.viper
-def match_pairs(words: ptr16, pairs: int, outcome: ptr32, devices: int) -> int:
-    """Each pair lies at the start of group C or E."""
-    for device in range(devices):
-        for pair in range(pairs):
-            at = 2 * (pair + 1) * _GROUP + 2 + 4 * device
-            one = words[at]
-            other = words[at + 1]
-            if one == _NO_RESULT or other == _NO_RESULT:
-                outcome[UNKNOWN] = outcome[UNKNOWN] | 1 << device
-            elif one - other > _OVERLAP_100UV or other - one > _OVERLAP_100UV:
-                outcome[FAILED] = outcome[FAILED] | 1 << device
-    return outcome[FAILED]
-
-
 class OpenWireTest:
     """Bleeding must be paused, since a closed switch holds an open pin in place."""
 
@@ -116,7 +101,7 @@ class OpenWireTest:
         self._results = results
         self._tops = bytearray([channel + 1 for _, channel in channels])
         self._pulls = []
-        wait_us = config["monitor.check_us"]
+        wait_us = config.table("monitor.times_us")[1]
         for code, group in ((ltc681x.ADOW_UP, PULLED_UP), (ltc681x.ADOW_DOWN, CELLS)):
             script, pull = Script(chain), command(code, NORMAL_MODE)
             for _ in range(config["monitor.open_wire_runs"] - 1):
@@ -182,14 +167,23 @@ class MultiplexerTest:
 class OverlapTest:
     """Two ADCs convert the same cell at the same time, and must agree."""
 
-    def __init__(self, config: Config, chain: Chain) -> None:
+    def __init__(self, chain: Chain, pairs: int, wait_us: int) -> None:
         self._chain = chain
-        self._pairs = config["monitor.overlaps"]
         self._script = Script(chain).send(command(ltc681x.CLRCELL))
-        self._script.send(command(ltc681x.ADOL, NORMAL_MODE), config["monitor.check_us"])
-        for pair in range(self._pairs):
-            self._script.read(CELLS + 2 * (pair + 1), 1)
+        self._script.send(command(ltc681x.ADOL, NORMAL_MODE), wait_us)
+        for pair in range(1, pairs + 1):
+            self._script.read(CELLS + 2 * pair, 1)  # each lies at the start of group C or E
 
     def run(self, outcome: ptr32) -> None:
-        self._chain.run(self._script)
-        match_pairs(self._chain.words, self._pairs, outcome, self._chain.devices)
+        chain = self._chain
+        words = chain.words
+        chain.run(self._script)
+        for group in self._script.groups:
+            at = group * _GROUP + 2
+            for device in range(chain.devices):
+                one, other = words[at], words[at + 1]
+                if one == _NO_RESULT or other == _NO_RESULT:
+                    outcome[UNKNOWN] |= 1 << device
+                elif not -_OVERLAP_100UV <= one - other <= _OVERLAP_100UV:
+                    outcome[FAILED] |= 1 << device
+                at += 4

@@ -9,22 +9,28 @@ DCTO stays 0, so the chips' own watchdog ends all bleeding within 2.2 s of the M
 from array import array
 
 from ubms.config import Config
-from ubms.drivers.ltc681x import CONFIG, UNMUTE, WRCFGA, WRCFGB, Chain, Script, command, slot
-from ubms.drivers.pec import seal
+from ubms.drivers.ltc681x import (
+    CELLS,
+    CLRAUX,
+    CLRCELL,
+    CLRSTAT,
+    CONFIG,
+    UNMUTE,
+    WRCFGA,
+    WRCFGB,
+    Chain,
+    Script,
+    command,
+)
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
-_REFON = const(4)
+_SLOT_A = const(12 * 66 + 2)  # of the nearest device's read-back, as ltc681x.slot gives it
+_SLOT_B = const(_SLOT_A + 66)
 _REFERENCE_UP_US = const(4500)
 
 # The bits of each word that read back as written. GPIO and DTEN bits give their pins, and DCTO the time left.
 _CARE_A = (0xFF05, 0xFFFF, 0x0FFF)
 _CARE_B = {15: (0xFC70, 0, 0), 18: (0xFFF0, 0, 0)}
-
-
-def block_a(under_100uv: int, over_100uv: int, adcopt: int) -> "list[int]":
-    """Group A with the reference on and every output off. The levels come in steps of 1.6 mV."""
-    under, over = under_100uv // 16 - 1, over_100uv // 16
-    return [0xF8 | _REFON | adcopt | (under & 0xFF) << 8, under >> 8 | over << 4, 0, 0]
 
 
 @micropython.viper
@@ -82,16 +88,14 @@ def differing(frame: ptr16, words: ptr16, first: int, care: ptr16, devices: int)
     return found
 
 
-class Outputs:
-    """Bleed switches or fans, which lie along the chain in order."""
-
-    def __init__(self, places: "list[tuple[int, int]]", devices: int) -> None:
-        self.bits = array("i", [1 << bit for _, bit in places])
-        self.ends = zeros("H", devices)
-        self.masks = zeros("i", devices)
-        for device, _ in places:
-            for above in range(device, devices):
-                self.ends[above] += 1
+def _lay_out(places: "list[tuple[int, int]]", devices: int) -> "tuple[ptr32, ptr16, ptr32]":
+    """The tables that `gather` needs for outputs at these devices and bits, which are in chain order."""
+    ends = zeros("H", devices)
+    for output, (device, _) in enumerate(places):
+        ends[device] = output + 1
+    for device in range(1, devices):
+        ends[device] = ends[device] or ends[device - 1]
+    return array("i", [1 << bit for _, bit in places]), ends, zeros("i", devices)
 
 
 class Setting:
@@ -100,21 +104,20 @@ class Setting:
     def __init__(self, chain: Chain, block: "list[int]", has_group_b: bool) -> None:
         self.frame_a = command(WRCFGA) + array("H", block * chain.devices)
         self.frame_b = command(WRCFGB) + zeros("H", 4 * chain.devices)
+        self.frames = [self.frame_a, self.frame_b][: 1 + has_group_b]
         self.bleeds = 0
-        self.write = self.add_to(Script(chain), has_group_b)
         self._chain = chain
-        self._has_group_b = has_group_b
 
-    def add_to(self, script: Script, has_group_b: bool) -> Script:
-        script.send(self.frame_a)
-        return script.send(self.frame_b) if has_group_b else script
+    def write(self, script: Script) -> Script:
+        for frame in self.frames:
+            script.send(frame)
+        return script
 
     def compose(self, switches: ptr32, pull_downs: ptr32) -> None:
         chain = self._chain
         self.bleeds = place_outputs(self.frame_a, self.frame_b, switches, pull_downs, chain.devices)
-        seal(self.frame_a, chain.shares, chain.devices)
-        if self._has_group_b:
-            seal(self.frame_b, chain.shares, chain.devices)
+        for frame in self.frames:
+            chain.seal(frame)
 
 
 class Configuration:
@@ -124,26 +127,31 @@ class Configuration:
         self.stuck = 0  # those that a new write did not mend, so that they may be bleeding
         self._chain = chain
         fans = zip(config.table("monitor.fan_device"), config.table("monitor.fan_gpio"))
-        self._fans = Outputs([(device, gpio - 1) for device, gpio in fans], chain.devices)
-        self._switches = Outputs(channels, chain.devices)
+        self._fans = _lay_out([(device, gpio - 1) for device, gpio in fans], chain.devices)
+        self._switches = _lay_out(channels, chain.devices)
         self._all_open = zeros("i", chain.devices)
 
         care_b = _CARE_B.get(config["monitor.chip_channels"])
         has_b = care_b is not None
         self._care_a = array("H", _CARE_A)
         self._care_b = array("H", care_b) if care_b else None
-        self._slot_a, self._slot_b = slot(0, CONFIG, 0), slot(0, CONFIG + 1, 0)
-        block = block_a(config["monitor.under_100uv"], config["monitor.over_100uv"], config["monitor.adcopt"])
+        block = list(config.table("monitor.config_a"))
         self._working = Setting(chain, block, has_b)
         self._held = self._quiet = Setting(chain, block, has_b)  # fans run on while the cells are read
         self._turn_all_off()
 
         groups = 1 + has_b
-        self._read = Script(chain).read(CONFIG, groups)
-        self._quieten = self._quiet.add_to(Script(chain), has_b).read(CONFIG, groups)
+        self._work = self._working.write(Script(chain))
+        # A conversion that is lost leaves the old results in place, with a good PEC. So whatever pauses the
+        # bleeders finds the results cleared, and the first cells read back to prove it.
+        self._read = Script(chain)
+        for code in (CLRAUX, CLRSTAT, CLRCELL):
+            self._read.send(command(code))
+        self._read.read(CELLS, 1).read(CONFIG, groups)
+        self._quieten = self._quiet.write(Script(chain)).read(CONFIG, groups)
         # REFON may not read as set until the reference is up.
         restart = Script(chain).send(command(UNMUTE)) if has_b else Script(chain)
-        self._restart = self._quiet.add_to(restart, has_b).wait(_REFERENCE_UP_US).read(CONFIG, groups)
+        self._restart = self._quiet.write(restart).wait(_REFERENCE_UP_US).read(CONFIG, groups)
 
     def reset(self) -> None:
         """Bring the chips, which outlive a reset of the MCU, from any state to all outputs off."""
@@ -154,21 +162,21 @@ class Configuration:
 
     def drive(self, bleed: bytearray, fan: bytearray) -> None:
         chain = self._chain
-        switches = self._switches
-        fans = self._fans
         working = self._working
-        changed = gather(fan, fans.bits, fans.ends, fans.masks, chain.devices)
+        bits, ends, pull_downs = self._fans
+        changed = gather(fan, bits, ends, pull_downs, chain.devices)
         if changed:
-            self._quiet.compose(self._all_open, fans.masks)
-        if gather(bleed, switches.bits, switches.ends, switches.masks, chain.devices) or changed:
-            working.compose(switches.masks, fans.masks)
+            self._quiet.compose(self._all_open, pull_downs)
+        bits, ends, switches = self._switches
+        if gather(bleed, bits, ends, switches, chain.devices) or changed:
+            working.compose(switches, pull_downs)
         if changed or working.bleeds or self._held is working:
             chain.begin()
-            chain.run(working.write)
+            chain.run(self._work)
             self._held = working if working.bleeds else self._quiet
 
     def pause(self) -> None:
-        """Check what the chips hold, then open every bleed switch."""
+        """Make ready to convert: clear the results, check what the chips hold, open every bleed switch."""
         chain = self._chain
         self.stuck = 0
         lost = self._differing(self._read)
@@ -180,12 +188,13 @@ class Configuration:
 
     def resume(self) -> None:
         if self._working.bleeds:
-            self._chain.run(self._working.write)
+            self._chain.run(self._work)
             self._held = self._working
 
     def _turn_all_off(self) -> None:
-        for device in range(self._chain.devices):
-            self._switches.masks[device] = self._fans.masks[device] = 0
+        for _, _, masks in (self._switches, self._fans):
+            for device in range(self._chain.devices):
+                masks[device] = 0
         self._quiet.compose(self._all_open, self._all_open)
         self._working.compose(self._all_open, self._all_open)
 
@@ -200,7 +209,7 @@ class Configuration:
         """Run a script that ends by reading the configuration back."""
         chain = self._chain
         chain.run(script)
-        found = differing(self._held.frame_a, chain.words, self._slot_a, self._care_a, chain.devices)
+        found = differing(self._held.frame_a, chain.words, _SLOT_A, self._care_a, chain.devices)
         if self._care_b:
-            found |= differing(self._held.frame_b, chain.words, self._slot_b, self._care_b, chain.devices)
+            found |= differing(self._held.frame_b, chain.words, _SLOT_B, self._care_b, chain.devices)
         return found & ~chain.silent

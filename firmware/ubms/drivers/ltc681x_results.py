@@ -17,13 +17,8 @@ _DIGITAL = const(11 * 66 + 2)
 _NO_RESULT = const(0xFFFF)
 _NOT_A_READING = const(0xF000)  # readings end at 5.8 V. 0xFF0x means that a redundant filter disagreed.
 _JUMP_BITS = const(11)  # 205 mV
-_BIAS = const(1024)  # keeps offsets unsigned
+OFFSET_BIAS = const(1024)  # keeps offsets unsigned
 _SUM_SLACK_100UV = const(500)
-_DIE_RELEASE_DK = const(50)
-_ANALOGUE_MIN_100UV = const(45_000)
-_ANALOGUE_MAX_100UV = const(55_000)
-_DIGITAL_MIN_100UV = const(27_000)
-_DIGITAL_MAX_100UV = const(36_000)
 
 # Slots of `verdicts`. All but the last are sets of devices.
 MISSING = const(0)  # a result was never converted, or never arrived
@@ -32,16 +27,16 @@ JUMPED = const(2)  # one cell moved apart from the others, as with an open wire;
 BAD_SUPPLY = const(3)
 BAD_SUM = const(4)
 HOT = const(5)
-DIE_DK = const(6)
+DIE = const(6)  # the hottest, in the chip's counts
 
 # Slots of `limits`
-_REFERENCE_MIN_100UV = const(0)
-_REFERENCE_MAX_100UV = const(1)
-_SUM_COUNT_100UV = const(2)
-_SUM_TOLERANCE_Q10 = const(3)
-_DIE_COUNTS_PER_K = const(4)
-_DIE_BIASED_OFFSET_DK = const(5)
-_DIE_MAX_DK = const(6)
+_SUM_COUNT_100UV = const(0)
+_SUM_TOLERANCE_Q10 = const(1)
+_DIE_HOT = const(2)  # in the chip's counts, as the next
+_DIE_COOLED = const(3)
+_REFERENCE_100UV = const(4)  # each range is its lowest, then its highest
+_ANALOGUE_100UV = const(6)
+_DIGITAL_100UV = const(8)
 
 
 @micropython.viper
@@ -102,7 +97,7 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
     bad_supply = 0
     bad_sum = 0
     hot = verdicts[HOT]
-    hottest_dk = 0
+    hottest = 0
     for device in range(devices):
         at = device << 2
         bit = 1 << device
@@ -114,9 +109,9 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
         if missing & bit:
             continue
 
-        inside = reference - limits[_REFERENCE_MIN_100UV] | limits[_REFERENCE_MAX_100UV] - reference
-        inside |= analogue - _ANALOGUE_MIN_100UV | _ANALOGUE_MAX_100UV - analogue
-        if inside | digital - _DIGITAL_MIN_100UV | _DIGITAL_MAX_100UV - digital < 0:
+        inside = reference - limits[_REFERENCE_100UV] | limits[_REFERENCE_100UV + 1] - reference
+        inside |= analogue - limits[_ANALOGUE_100UV] | limits[_ANALOGUE_100UV + 1] - analogue
+        if inside | digital - limits[_DIGITAL_100UV] | limits[_DIGITAL_100UV + 1] - digital < 0:
             bad_supply |= bit
 
         total = sums[device]
@@ -125,12 +120,12 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
         if allowed - error | allowed + error < 0:
             bad_sum |= bit
 
-        die_dk = words[at + _DIE] * 10 // limits[_DIE_COUNTS_PER_K] + limits[_DIE_BIASED_OFFSET_DK] - _BIAS
-        if die_dk > hottest_dk:
-            hottest_dk = die_dk
-        if die_dk > limits[_DIE_MAX_DK]:
+        die = words[at + _DIE]
+        if die > hottest:
+            hottest = die
+        if die > limits[_DIE_HOT]:
             hot |= bit
-        elif hot & bit and die_dk < limits[_DIE_MAX_DK] - _DIE_RELEASE_DK:
+        elif hot & bit and die < limits[_DIE_COOLED]:
             hot ^= bit
 
     bad_supply |= verdicts[BAD_SUPPLY] & missing
@@ -139,14 +134,14 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
     verdicts[BAD_SUPPLY] = bad_supply
     verdicts[BAD_SUM] = bad_sum
     verdicts[HOT] = hot
-    verdicts[DIE_DK] = hottest_dk
+    verdicts[DIE] = hottest
     return missing | bad_supply | bad_sum | hot | verdicts[MISCOUNTED] | verdicts[JUMPED]
 
 
 @micropython.viper
 def add_offsets(cells: ptr16, offsets: ptr16, count: int) -> int:
     """Offsets are under 0.1 V, and no reading goes below zero. Returns the cell count."""
-    bias = _BIAS
+    bias = OFFSET_BIAS
     for cell in range(count):
         code = cells[cell] + offsets[cell] - bias
         if code >> 16:
@@ -165,18 +160,6 @@ def uncleared(words: ptr16, devices: int) -> int:
     return found
 
 
-@micropython.viper
-def withhold(cells: ptr16, ends: ptr16, distrusted: int, devices: int) -> int:
-    """Mark every cell of these devices as having no reading. Returns the cell count."""
-    first = 0
-    for device in range(devices):
-        if distrusted >> device & 1:
-            for cell in range(first, ends[device]):
-                cells[cell] = _NO_RESULT
-        first = ends[device]
-    return first
-
-
 class Results:
     def __init__(self, config: Config, chain: Chain, channels: "list[tuple[int, int]]") -> None:
         """`channels` has each cell's device and channel, both from 0."""
@@ -189,17 +172,8 @@ class Results:
         self._devices = chain.devices
         self._sums = zeros("i", chain.devices)
         self._last = zeros("H", len(channels))
-        self._offsets = array("H", [offset + _BIAS for offset in config.table("monitor.offsets_100uv")])
-        self._limits = config.table("monitor.reference_100uv") + array(
-            "i",
-            (
-                config["monitor.sum_100uv"],
-                config["monitor.sum_tolerance_q10"],
-                config["monitor.die_counts_per_k"],
-                config["monitor.die_offset_dk"] + _BIAS,
-                config["monitor.die_max_dk"],
-            ),
-        )
+        self._offsets = array("H", list(config.table("monitor.biased_offsets")))
+        self._limits = config.table("monitor.limits")
 
     def unpack(self, cell_100uv: ptr16) -> int:
         """Returns the devices with any bad verdict."""
@@ -211,4 +185,10 @@ class Results:
         return judge(words, self._limits, sums, verdicts, devices)
 
     def withhold(self, cell_100uv: ptr16, distrusted: int) -> None:
-        withhold(cell_100uv, self.ends, distrusted, self._devices)
+        """Mark every cell of these devices as having no reading."""
+        first = 0
+        for end in self.ends:
+            for cell in range(first, end if distrusted & 1 else 0):
+                cell_100uv[cell] = _NO_RESULT
+            first = end
+            distrusted >>= 1

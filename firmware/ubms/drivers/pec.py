@@ -1,4 +1,4 @@
-"""The LTC681x's packet error code, and the kernels that seal and check a whole chain's blocks.
+"""The LTC681x's packet error code, and the kernel that seals or checks a whole chain's blocks.
 
 The code is a 15-bit CRC, shifted left once and sent high byte first. A frame is two words of command
 and then a block for each device: three words of data and one of code. Words are little-endian, as the
@@ -14,12 +14,10 @@ _NO_RESULT = const(0xFFFF)
 _GROUP = const(66)  # words from one register group to the next: see ltc681x.slot
 
 
-@micropython.viper
-def pec(data: ptr8, count: int) -> int:
+def pec(data: "bytes | bytearray", remainder: int = _SEED) -> int:
     """The code as a word, worked out a bit at a time."""
-    remainder = _SEED
-    for k in range(count):
-        remainder ^= data[k] << 8
+    for byte in data:
+        remainder ^= byte << 8
         for _ in range(8):
             remainder = (remainder << 1 & 0xFFFF) ^ (remainder >> 15) * _POLYNOMIAL
     return remainder >> 8 | (remainder & 0xFF) << 8
@@ -32,46 +30,23 @@ def make_shares() -> ptr16:
     """
     shares = zeros("H", 6 * 256)
     for place in range(6):
-        block = bytearray(6)
+        first = 256 * place
         for bit in range(8):
-            block[place] = 1 << bit
-            shares[256 * place + (1 << bit)] = pec(block, 6) ^ _OF_SIX_ZEROS
-    combine_shares(shares)
+            value = 1 << bit
+            share = pec(bytes([value]) + bytes(5 - place), 0)
+            for lower in range(first, first + value):
+                shares[lower + value] = shares[lower] ^ share
     return shares
 
 
 @micropython.viper
-def combine_shares(shares: ptr16) -> int:
-    """From the shares of single bits, fill in those of every other value. Returns the table's length."""
-    for place in range(6):
-        first = 256 * place
-        for value in range(1, 256):
-            rest = value & value - 1
-            shares[first + value] = shares[first + rest] ^ shares[first + value - rest]
-    return 6 * 256
-
-
-@micropython.viper
-def seal(frame: ptr16, shares: ptr16, devices: int) -> int:
-    """Put its code behind each block, and return the frame's length in words."""
-    at = 2
-    end = 2 + 4 * devices
-    while at < end:
-        one = frame[at]
-        two = frame[at + 1]
-        three = frame[at + 2]
-        code = shares[one & 0xFF] ^ shares[(one >> 8) + 256] ^ _OF_SIX_ZEROS
-        code ^= shares[(two & 0xFF) + 512] ^ shares[(two >> 8) + 768]
-        frame[at + 3] = code ^ shares[(three & 0xFF) + 1024] ^ shares[(three >> 8) + 1280]
-        at += 4
-    return end
-
-
-@micropython.viper
-def check(words: ptr16, shares: ptr16, groups: ptr8, count: int, refused: ptr32, devices: int) -> int:
+def check(
+    words: ptr16, shares: ptr16, groups: ptr8, count: int, refused: ptr32, devices: int, sealing: int
+) -> int:
     """Check the replies that lie in these groups, and return the devices with a wrong code in any.
 
     `refused` gets those of each group. A wrong block is overwritten to look like a cleared register.
+    For a frame that is to be sent, `sealing` mends the code instead.
     """
     # Where each byte's shares begin. A Cortex-M0+ loads a local faster than a large constant.
     second = 256
@@ -94,10 +69,14 @@ def check(words: ptr16, shares: ptr16, groups: ptr8, count: int, refused: ptr32,
             word = words[at + 2]
             code ^= shares[(word & 0xFF) + fifth] ^ shares[(word >> 8) + sixth]
             if code ^ words[at + 3]:
-                words[at] = _NO_RESULT
-                words[at + 1] = _NO_RESULT
-                words[at + 2] = _NO_RESULT
-                wrong |= 1 << (at - first >> 2)
+                if sealing:
+                    words[at + 3] = code
+                else:
+                    word = _NO_RESULT
+                    words[at] = word
+                    words[at + 1] = word
+                    words[at + 2] = word
+                    wrong |= 1 << (at - first >> 2)
             at += 4
         refused[groups[k]] = wrong
         in_any |= wrong

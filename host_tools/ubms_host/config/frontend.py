@@ -5,9 +5,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictInt, field_validator, model_validator
 
+from ubms.drivers.ltc681x_results import OFFSET_BIAS
 from ubms.sample import MAX_CURRENT_MA, ZERO_C_DK
 from ubms_host.config.files import Section, Tables
-from ubms_host.config.monitor_chips import CHIPS, MODES, AdcMode, Chip, ChipName
+from ubms_host.config.monitor_chips import (
+    ANALOGUE_SUPPLY_100UV,
+    CHIPS,
+    DIGITAL_SUPPLY_100UV,
+    MODES,
+    AdcMode,
+    Chip,
+    ChipName,
+    config_block,
+)
 from ubms_host.config.pack import Pack
 from ubms_host.config.units import to_100uv, to_dk, to_milli
 
@@ -15,6 +25,7 @@ if TYPE_CHECKING:
     from ubms_host.config.profile import Profile
 
 MAX_DEVICES = 16
+DIE_RELEASE_C = 5
 THERMISTOR_STEPS = 128
 THERMISTOR_RANGE_C = (-55, 150)  # beyond this a sensor is taken to be open or shorted
 
@@ -157,25 +168,28 @@ class Monitor(Section):
     def quiet_ms(self) -> int:
         """About how long the bleeders are off in each tick."""
         converting_us = self.facts.cells_us(self.adc_mode) + self.facts.status_us(self._check_mode)
-        reading_us = (self.facts.channels // 3 + 3) * self._frame_us
-        return ceil((self._settling_us + converting_us + reading_us) / 1000)
+        settling_us = max(to_milli(self.settle_ms), self._filled_us)
+        frames = self.facts.channels // 3 + (3 if self.facts.gpios == 5 else 5)
+        return ceil((settling_us + converting_us + frames * self._frame_us) / 1000)
 
     @property
     def busy_ms(self) -> int:
         """About how long the front end takes in a tick with its longest diagnostic."""
         pulling_us = 2 * self._open_wire_runs * self.facts.cells_us(self._check_mode)
-        frames = 2 * (self.facts.channels // 3) + 8
+        frames = 2 * (self.facts.channels // 3) + (9 if self.facts.gpios == 5 else 15)
         return self.quiet_ms + ceil((pulling_us + frames * self._frame_us) / 1000)
 
     @property
-    def _frame_us(self) -> float:
-        return (4 + 8 * self.devices) * 8e6 / self.baud + 100
+    def _frame_us(self) -> int:
+        return (4 + 8 * self.devices) * 8_000_000 // self.baud
 
     @property
-    def _settling_us(self) -> float:
-        """The thermistors are read while the cells' inputs settle, and that may take longer."""
-        frames = 4 if self.facts.gpios == 5 else 7
-        return max(self.settle_ms * 1000, self.facts.aux_us(self._check_mode) + frames * self._frame_us)
+    def _filled_us(self) -> int:
+        """The least time that the driver has other work for, while the cells' inputs settle.
+
+        It reads the configuration back, converts the GPIOs and reads at least two groups of them.
+        """
+        return self.facts.aux_us(self._check_mode) + 3 * self._frame_us
 
     @property
     def _check_mode(self) -> AdcMode:
@@ -210,22 +224,28 @@ class Monitor(Section):
             "overlaps": chip.overlaps,
             "md": md,
             "adcopt": adcopt,
-            "cells_us": chip.cells_us(self.adc_mode),
-            "check_us": chip.cells_us(self._check_mode),
-            "aux_us": chip.aux_us(self._check_mode),
-            "status_us": chip.status_us(self._check_mode),
-            "settle_us": to_milli(self.settle_ms),
+            "config_a": config_block(ratings.min_v, ratings.max_v, adcopt),
+            "times_us": [
+                chip.cells_us(self.adc_mode),
+                chip.cells_us(self._check_mode),
+                chip.aux_us(self._check_mode),
+                chip.status_us(self._check_mode),
+                max(to_milli(self.settle_ms) - self._filled_us, 0),
+            ],
             "open_wire_runs": self._open_wire_runs,
             "diagnostic_ms": to_milli(self.diagnostic_s),
-            "under_100uv": to_100uv(ratings.min_v),
-            "over_100uv": to_100uv(ratings.max_v),
-            "reference_100uv": list(chip.reference_100uv),
-            "sum_100uv": chip.sum_100uv,
-            "sum_tolerance_q10": round(self.sum_tolerance_pct / 100 * 1024),
-            "die_counts_per_k": chip.die_counts_per_k,
-            "die_offset_dk": ZERO_C_DK - 10 * chip.die_zero_c,
-            "die_max_dk": to_dk(self.die_max_c),
-            "offsets_100uv": [to_100uv(offset_mv / 1000) for offset_mv in self.offsets_mv],
+            # In the order of the slots in ubms.drivers.ltc681x_results
+            "limits": [
+                chip.sum_100uv,
+                round(self.sum_tolerance_pct / 100 * 1024),
+                round((self.die_max_c + chip.die_zero_c) * chip.die_counts_per_k),
+                round((self.die_max_c - DIE_RELEASE_C + chip.die_zero_c) * chip.die_counts_per_k),
+                *chip.reference_100uv,
+                *ANALOGUE_SUPPLY_100UV,
+                *DIGITAL_SUPPLY_100UV,
+            ],
+            "die": [chip.die_counts_per_k, ZERO_C_DK - 10 * chip.die_zero_c],
+            "biased_offsets": [to_100uv(offset_mv / 1000) + OFFSET_BIAS for offset_mv in self.offsets_mv],
             "sensor_device": [device for device, _ in self.sensor_gpios],
             "sensor_gpio": [gpio for _, gpio in self.sensor_gpios],
             "thermistor_dk": self.thermistor.table(),
@@ -299,10 +319,17 @@ class Current(Section):
             "i2c": self.i2c,
             "address": self.address,
             "narrow": int(narrow),
-            "calibration": round(calibration_at_1ma * 2**shift),
-            "shift": shift,
-            "sign": -1 if self.invert else 1,
-            "offset_ma": self.offset_ma,
-            "divider_q8": round((self.load_divider or 0) * 256),
+            # In the order of the slots in ubms.drivers.ina228
+            "settings": [
+                -1 if self.invert else 1,
+                max(shift, 0),
+                max(-shift, 0),
+                self.offset_ma,
+                round((self.load_divider or 0) * 256),
+                0x10 if narrow else 0,
+                round(calibration_at_1ma * 2**shift),
+                MAX_CURRENT_MA,
+                min(1 << 19, MAX_CURRENT_MA >> max(shift, 0)) // 900,  # full scale, and a tenth to spare
+            ],
         }
         return {f"current.{key}": value for key, value in values.items()} | self.pins()
