@@ -7,7 +7,7 @@ import pytest
 
 from tests.balancing.rig import Rig, by_module, make_config, ring_weights
 from tests.runtimes import same_everywhere
-from ubms.core import bleeders, consensus, fans, flow, flyback, levels, passive, pi, response
+from ubms.core import bleeders, consensus, fans, flow, flyback, ledger, levels, passive, pi, response
 from ubms.core.windings import Windings
 
 MOST_MODULES = 32
@@ -99,6 +99,25 @@ def test_the_windings_hold_at_the_extremes(modules, size):
             response.soc_at(volts, config.table("cell.ocv_100uv"), 101)
 
 
+@pytest.mark.parametrize(("accounts", "size"), [(288, 1), (1, 288)])
+def test_the_ledger_holds_at_the_extremes(accounts, size):
+    level, change, means = words(*[0] * 288), words(*[0] * 288), words(0, 0)
+    least_mah = words(*[1] * 288)
+    with same_everywhere():
+        for socs, currents in zip(
+            extremes(288, 0, 1_000_000), extremes(288, -(1 << 29), 1 << 29), strict=True
+        ):
+            anchor, moved = words(*[1_000_000 - soc for soc in socs]), words(*[ua >> 3 for ua in currents])
+            for fade in (0, 15):
+                given = words((1 << 13) - 1, 1, fade, 1 << 29)
+                arrays = moved, anchor, change, words(*socs), least_mah, words(*currents)
+                ledger.post(*arrays, accounts, size, given, means)
+                ledger.correct(level, words(*socs), moved, change, accounts, size, means)
+                assert 0 <= min(level) <= max(level) <= 1_000_000
+        for soc in (0, 500_000, 1_000_000):
+            assert levels.span(soc, 300, words(*[33_000] * 129), 128) <= 1_000_000
+
+
 def test_the_agent_holds_at_the_extremes():
     cells = 288
     level, every, bleed = words(*[0] * cells), bytearray([1] * cells), bytearray(cells)
@@ -107,7 +126,8 @@ def test_the_agent_holds_at_the_extremes():
         for socs in extremes(cells, 0, 1_000_000):
             levels.survey(words(*socs), 1, cells, one[:], one[:], words(*[0] * 5))
             for rated_mah, capacity_mah in ((1, 1 << 28), (16_383, 40_000), (1 << 24, 1 << 28), (3000, 1)):
-                passive.charge_levels(level, words(*socs), words(*[capacity_mah] * cells), cells, rated_mah)
+                capacities = words(*[capacity_mah] * cells)
+                passive.charge_levels(level, words(*socs), capacities, cells, rated_mah, one[:])
                 assert min(level) >= 0
         for volts in extremes(cells, 0, 0xFFFF):
             volts = array("H", volts)

@@ -28,19 +28,23 @@ def test_an_equal_pack_at_4_1_volts_is_not_bled(mode):
 
 @MODES
 def test_charging_comes_first_below_ten_percent(mode):
-    rig = passive([0.08, 0.12, 0.14], mode=mode).tick()
+    rig = passive([0.08, 0.12, 0.17], mode=mode).tick()
     assert rig.bleed == [0, 0, 0]
     assert "charging comes first" in rig.says
-    rig.pack.current_a = 1.5
-    assert rig.run(0.1).bleed == [0, 1, 1]
+    rig.pack.current_a = 0.3
+    assert not any(rig.run(0.15).bleed)
+    assert rig.run(0.4).bleed[2] == 1
 
 
 def test_cells_of_unequal_capacity_meet_at_the_top():
-    rig = passive([0.7, 0.7, 0.7], capacities=[3.0, 2.7, 2.85]).run(2)
+    rig = passive([0.7, 0.7, 0.7], capacities=[3.0, 2.7, 2.85]).tick()
+    assert rig.bleed == [0, 1, 0]
+    rig.pack.current_a = 0.15
+    rig.run(7, until=lambda: rig.pack.soc(0) >= 0.995)
+    rig.pack.current_a = 0
+    rig.run(1)
+    # The first cell had room for 0.9 Ah, and the others for 0.81 and 0.855.
     assert rig.pack.bled_ah == pytest.approx([0, 0.09, 0.045], abs=0.009)
-    rig.pack.current_a = 3.0
-    rig.run(0.29)
-    assert rig.pack.soc(0) == pytest.approx(0.99, abs=0.002)
     assert rig.pack.spread() < 0.003
 
 
@@ -56,7 +60,7 @@ def test_it_waits_while_the_estimates_are_less_sure_than_the_difference():
 def test_an_estimate_that_wavers_at_the_threshold_does_not_chatter():
     rig = passive([0.95, 0.95])
     seen = []
-    for wobble in (0.0045, 0.0035) * 10:
+    for wobble in (0.01, 0.0035) * 10:
         rig.socs = {0: 0.95, 1: 0.95 + wobble}
         seen.append(rig.tick().bleed[1])
     assert seen == [1] * 20
@@ -109,12 +113,35 @@ def test_a_dead_cell_is_named_even_before_its_estimate_falls():
     assert "(cell 2)" in rig.balancer.describe()
 
 
+def test_a_leaking_cell_is_not_followed_down():
+    rig = passive([0.7] * 12)
+    rig.pack.state.leak_a[4] = 0.4
+    rig.run(3)
+    assert rig.balancer.stray_cell == 5
+    assert max(rig.pack.bled_ah) < 0.01 * 3
+
+
+def test_a_cell_of_little_capacity_is_not_taken_for_a_leaking_one():
+    rig = passive([0.9] * 6, capacities=[3, 3, 2.5, 3, 3, 3])
+    rig.pack.current_a = -1.5
+    assert rig.run(1.2, until=lambda: rig.balancer.stray_cell).balancer.stray_cell == 0
+
+
+def test_hysteresis_in_the_estimate_does_not_end_the_bleeding_early_or_start_it_on_the_others():
+    rig = passive([0.90, 0.93, 0.90])
+    for _ in range(720):
+        rig.socs[1] = 0.93 - 2.5 * (0.93 - rig.pack.soc(1))
+        rig.tick()
+    assert rig.socs[1] < 0.87
+    assert rig.pack.bled_ah == pytest.approx([0, 0.028 * 3, 0], abs=0.003)
+
+
 def test_a_pack_that_is_merely_empty_has_no_stray_cell():
     assert passive([0.0, 0.05, 0.07]).tick().balancer.stray_cell == 0
 
 
 def test_voltage_mode_takes_no_cell_down_to_the_floor():
-    rig = passive([0.035, 0.08], mode="voltage", min_soc_pct=0).run(2)
+    rig = passive([0.046, 0.08], mode="voltage", min_soc_pct=0).run(2)
     assert rig.pack.bled_ah[1] > 0
     assert rig.pack.quiet_voltages()[1] > 3.215
 

@@ -2,6 +2,7 @@
 
 from ubms.core import flyback, passive
 from ubms.core.flyback import Flyback
+from ubms.core.ledger import Ledger
 from ubms.core.levels import Levels
 from ubms.core.passive import Passive
 from ubms.viper import const, zeros
@@ -18,6 +19,7 @@ _RING_SHIFT = const(4)  # `status` holds the agent's branch, and above it the ri
 _BLOCKED = "waiting for an estimate, or stopped by a fault"
 _STRAY = "stopped, a cell is dead or far from the rest"
 _AT_FLOOR = "paused, a cell is at the floor voltage"
+_UNSURE = "waiting, the cells differ by less than the estimates' doubt"
 _HOT = "paused, too hot"
 
 _BRANCHES = {
@@ -28,7 +30,7 @@ _BRANCHES = {
     passive.HOT: _HOT,
     passive.LOW_SOC: "paused, the charge is low and charging comes first",
     passive.EVEN: "done, the cells are even",
-    passive.UNSURE: "waiting, the cells differ by less than the estimates' doubt",
+    passive.UNSURE: _UNSURE,
     passive.RING_FIRST: "idle, the ring can move the difference",
     passive.CAPPED: "stopped, a cell has given all that it may; check it, then `clear`",
     passive.BLEEDING: "bleeding",
@@ -43,6 +45,7 @@ _STATES = {
     flyback.AT_FLOOR: _AT_FLOOR,
     flyback.STALLED: "gave up, it was gaining nothing",
     flyback.EVEN: "done, the modules are even",
+    flyback.UNSURE: _UNSURE,
     flyback.HOT: _HOT,
     flyback.LOADED: "paused, the load is heavy",
     flyback.MOVING: "moving energy",
@@ -65,6 +68,7 @@ class Balancer:
     def __init__(self, config: "Config") -> None:
         self.duty = zeros("H", config["modules"])
         self.current_ua = zeros("i", config["cells"])  # into each cell, from now until the next tick
+        self.ledger = Ledger(config)
         self.levels = Levels(config)
         self.passive = Passive(config)
         self.ring = Flyback(config, self.duty) if config["flyback.enabled"] else None
@@ -77,6 +81,7 @@ class Balancer:
         self._fitted = config["passive.enabled"] or config["flyback.enabled"]
 
     def configure(self, config: "Config") -> None:
+        self.ledger.configure(config)
         self.levels.configure(config)
         self.passive.configure(config)
         if self.ring:
@@ -101,7 +106,10 @@ class Balancer:
         if not sound:
             agent.halt()
         if fresh:
-            self.levels.step(readings, estimator)
+            if not self.levels.settled:
+                self.ledger.close()  # or it would take the filters' settling for hysteresis
+            soc_ppm = self.ledger.step(estimator, self.current_ua, self.flowing, sample.current_ma)
+            self.levels.step(readings, soc_ppm, estimator.sigma_ppm, sample.current_ma)
             self.stray_cell = self.levels.stray_cell
 
         ring_ppm = passive.NO_RING
@@ -116,11 +124,13 @@ class Balancer:
                 ring.halt(flyback.BLOCKED)
             state = ring.state
             self.refused_module = ring.refused_module
-            self.silent_module = ring.response.silent_module
+            if ring.response.silent_module != self.silent_module:
+                self.silent_module = ring.response.silent_module
+                self.ledger.close()  # it has counted charge that never moved
             if fresh and state >= flyback.STALLED:
                 ring_ppm = ring.keeps_ppm(self.levels)
         if fresh:
-            agent.decide(sample, readings, estimator, self.levels, ring_ppm)
+            agent.decide(sample, readings, soc_ppm, estimator.capacity_mah, self.levels, ring_ppm)
             self.capped_cell = agent.bleeders.capped_cell
 
         if fresh or changed:
@@ -137,8 +147,9 @@ class Balancer:
         self.flowing = flowing
 
     def clear(self) -> None:
-        """The operator has looked at the pack: forget a cap that was reached, and a silent module."""
+        """The operator has looked at the pack: forget a capped cell, a slipping cell and a silent module."""
         self.passive.bleeders.clear()
+        self.levels.clear()
         if self.ring:
             self.ring.clear()
         self.capped_cell = self.silent_module = 0

@@ -33,26 +33,29 @@ STALLED = const(7)
 EVEN = const(8)
 HOT = const(9)
 LOADED = const(10)
-MOVING = const(11)
+UNSURE = const(11)
+MOVING = const(12)
 
 _COOLED_BY_DK = const(50)
-_TIED_100UV = const(25)  # cells this close are as equal as a monitor can tell, and windings can make them
+_TIED_100UV = const(20)  # cells this close are as equal as a monitor can tell, and windings can make them
 _LEAST_APPROACH_MS = const(120_000)
 _FAR_PPM = const(1 << 29)
 
 
 @micropython.viper
 def find_uneven(
-    uneven: ptr8, inside_ppm: ptr32, low: ptr32, high: ptr32, modules: int, least_ppm: int, least_100uv: int
+    uneven: ptr8, inside_ppm: ptr32, low: ptr32, high: ptr32, modules: int, least_ppm: int, starting: int
 ) -> int:
     """Mark the modules whose cells differ in charge, and in the voltage that the windings act on.
 
-    Return the sum of their spreads.
+    Return the sum of their spreads. Once the ring runs, a module that has become even stays so until it
+    is twice as far apart.
     """
     total = 0
     for module in range(modules):
+        twice = 0 if uneven[module] or starting else 1
         uneven[module] = 0
-        if inside_ppm[module] > least_ppm and high[module] - low[module] > least_100uv:
+        if inside_ppm[module] > least_ppm << twice and high[module] - low[module] > _TIED_100UV << twice:
             uneven[module] = 1
             total += inside_ppm[module]
     return total
@@ -82,11 +85,11 @@ class Flyback:
         modules = self._modules = config["modules"]
         self._duty = duty
         self._flow_ppm = zeros("i", modules)
-        self._uneven = bytearray(modules)
         self.windings = Windings(config)
         self.pi = Pi(config)
         self.response = Response(config, self.windings)
         self.wanted = zeros("H", modules)
+        self.uneven = bytearray(modules)
         self.state = BLOCKED
         self.unfinished = False  # it has begun, and has not reached its goal
         self.hot = False
@@ -189,28 +192,22 @@ class Flyback:
         return MOVING
 
     def _decide(self, levels: "Levels", resting: bool, alone: bool) -> int:
-        windings = self.windings
         modules = self._modules
         goal = self._goal_ppm
+        spread = levels.high_ppm - levels.low_ppm
         between = max(levels.module_ppm) - min(levels.module_ppm)
-        tied_100uv = _TIED_100UV if self.unfinished else 2 * _TIED_100UV
-        inside = find_uneven(
-            self._uneven,
-            levels.inside_ppm,
-            windings.low_100uv,
-            windings.high_100uv,
-            modules,
-            goal // 2,
-            tied_100uv,
-        )
+        inside = self._find_uneven(levels, False)
         if self.unfinished:
             self.unfinished = inside > 0 or between > goal - goal // 32
-        elif levels.high_ppm - levels.low_ppm > max(self._start_ppm, levels.sigma_ppm):
-            self.unfinished = inside > 0 or between > (goal + self._start_ppm) // 2
+        elif spread > max(self._start_ppm, levels.doubt_ppm) and (
+            inside or between > (goal + self._start_ppm) // 2
+        ):
+            inside = self._find_uneven(levels, True)
+            self.unfinished = True
             self.best_ppm = _FAR_PPM
             self.pi.reset()
         if not self.unfinished:
-            return EVEN
+            return UNSURE if self._start_ppm < spread <= levels.doubt_ppm else EVEN
         if self._stalled(inside + distance(levels.module_ppm, modules, levels.mean_ppm), resting):
             return STALLED
 
@@ -220,6 +217,11 @@ class Flyback:
             self.response.watching = False
         self._follow_law(levels)
         return MOVING
+
+    def _find_uneven(self, levels: "Levels", starting: bool) -> int:
+        low, high = self.windings.low_100uv, self.windings.high_100uv
+        least_ppm = self._goal_ppm // 2
+        return find_uneven(self.uneven, levels.inside_ppm, low, high, self._modules, least_ppm, int(starting))
 
     def _stalled(self, uneven_ppm: int, resting: bool) -> bool:
         """Switching costs energy, so a ring that gains nothing at rest gives up until the pack is used."""
@@ -245,7 +247,7 @@ class Flyback:
             agree(flow_ppm, levels.module_ppm, modules, self._links, len(self._links))
             full_ppm = self._linear_ppm
         allocate(self.wanted, flow_ppm, modules, full_ppm, self._max_duty)
-        keep_tied(self.wanted, self._uneven, modules, self._min_duty)
+        keep_tied(self.wanted, self.uneven, modules, self._min_duty)
 
     def keeps_ppm(self, levels: "Levels") -> int:
         """The SoC up to which a sound ring will deal with a cell itself."""

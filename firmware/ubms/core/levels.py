@@ -4,13 +4,22 @@ from ubms.viper import const, micropython, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from array import array
+
     from ubms.config import Config
-    from ubms.core.estimator import Estimator
     from ubms.core.readings import Readings
 
 _STRAY_PPM = const(150_000)  # on a board with no [passive] table to say
 _DEAD_BELOW_MEAN_100UV = const(3000)
 _NEARLY_EMPTY_PPM = const(100_000)  # below this a healthy cell's voltage can fall far ahead of the others'
+_MOST_SHARED_PPM = const(30_000)
+_CHANNELS_DIFFER_100UV = const(35)
+_PLAIN_100UV = const(300)
+_LOAD_DOUBT_PPM = const(60_000)  # at 1C: what unequal resistances can add to the difference of two estimates
+_MOST_DOUBT_PPM = const(200_000)
+_DOUBT_FADES_S = const(1200)
+_SLIP_PPM = const(10_000)
+_FULL_PPM = const(1_000_000)
 _ABOVE_ALL = const(1 << 29)
 
 # Slots of a survey's result
@@ -60,6 +69,18 @@ def survey(soc_ppm: ptr32, modules: int, size: int, mean_ppm: ptr32, spread_ppm:
     return pack // (modules * size)
 
 
+@micropython.viper
+def span(soc_ppm: int, rise_100uv: int, ocv_100uv: ptr32, steps: int) -> int:
+    """How far above this SoC's step of the table the resting voltage is higher by `rise_100uv`."""
+    step_ppm = _FULL_PPM // steps
+    first = soc_ppm // (step_ppm + 1)
+    last = first + 1
+    while last < steps and ocv_100uv[last] - ocv_100uv[first] < rise_100uv:
+        last += 1
+    risen = ocv_100uv[last] - ocv_100uv[first]
+    return (last - first) * step_ppm * rise_100uv // (risen if risen > rise_100uv else rise_100uv)
+
+
 class Levels:
     def __init__(self, config: "Config") -> None:
         self._cells = config["cells"]
@@ -69,23 +90,74 @@ class Levels:
         self.module_ppm = zeros("i", self._modules)
         self.inside_ppm = zeros("i", self._modules)  # the spread of each module's cells
         self.mean_ppm = self.low_ppm = self.high_ppm = 0
-        self.sigma_ppm = 0  # of the lowest cell, against which every other is judged
-        self.stray_cell = 0  # from 1
+        self.doubt_ppm = 0  # of the difference between two cells
+        self.settled = False  # the filters know as much as the voltages alone would tell
+        self.load_doubt_ppm = 0  # and what a load adds to that
+        self.stray_cell = self.watched_cell = 0  # from 1
+        self.explained_ppm = 0  # how far below the mean the watched cell could be, and be sound
+        self.slipping = False
         self.configure(config)
 
     def configure(self, config: "Config") -> None:
         self._stray_ppm = config["passive.stray_ppm"] if config["passive.enabled"] else _STRAY_PPM
+        self._ocv_100uv = config.table("cell.ocv_100uv")
+        self._period_s = max(config["estimate_ms"], config["tick_ms"]) // 1000
+        self._rated_mah = config["cell.capacity_mah"]
         self._floor_100uv = config["limit.floor_100uv"]
 
-    def step(self, readings: "Readings", estimator: "Estimator") -> None:
+    def step(
+        self, readings: "Readings", soc_ppm: "array[int]", sigma_ppm: "array[int]", current_ma: int
+    ) -> None:
         result = self._result
-        self.mean_ppm = survey(
-            estimator.soc_ppm, self._modules, self._size, self.module_ppm, self.inside_ppm, result
-        )
+        self.mean_ppm = survey(soc_ppm, self._modules, self._size, self.module_ppm, self.inside_ppm, result)
         self.low_ppm = result[_LOW]
         self.high_ppm = result[_HIGH]
-        self.sigma_ppm = estimator.sigma_ppm[result[_LOW_AT]]
+        self._weigh_doubt(max(sigma_ppm))
+        hundredths_c = min(abs(current_ma) * 100 // self._rated_mah, 10_000)
+        self._doubt_load(hundredths_c)
+        self._watch_lowest(hundredths_c)
         self.stray_cell = self._stray(readings)
+
+    def _weigh_doubt(self, sigma_ppm: int) -> None:
+        """How far two estimates must differ before the cells surely do.
+
+        Cells of one kind share most of a small sigma, which is their model's error. A large one means that a
+        filter has not settled or is on a plateau, and then two can err in opposite ways. Whatever the filters
+        say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain.
+        """
+        ocv = self._ocv_100uv
+        least = span(self.low_ppm, _CHANNELS_DIFFER_100UV, ocv, len(ocv) - 1)
+        most = span(self.low_ppm, _PLAIN_100UV, ocv, len(ocv) - 1)
+        doubt = max(sigma_ppm // 2, 2 * (sigma_ppm - _MOST_SHARED_PPM))
+        self.settled = doubt <= most
+        self.doubt_ppm = max(min(doubt, most), least)
+
+    def _doubt_load(self, hundredths_c: int) -> None:
+        """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""
+        doubt = self.load_doubt_ppm
+        faded = doubt - (doubt * self._period_s + _DOUBT_FADES_S - 1) // _DOUBT_FADES_S
+        self.load_doubt_ppm = max(faded, min(hundredths_c * (_LOAD_DOUBT_PPM // 100), _MOST_DOUBT_PPM))
+
+    def _watch_lowest(self, hundredths_c: int) -> None:
+        """Notice a lowest cell that drops away from the rest, long before it is far from them.
+
+        A cell with a short does that, and so does one that stores nothing. A sound one drifts by no more than
+        a third of a point an hour, and a third of the charge that passes.
+        """
+        cell = self._result[_LOW_AT] + 1
+        gap = self.mean_ppm - self.low_ppm
+        widest = gap + self.doubt_ppm + self.load_doubt_ppm
+        if not self.slipping:
+            self.explained_ppm += (1 + hundredths_c) * self._period_s
+        if cell != self.watched_cell or widest <= self.explained_ppm:
+            self.watched_cell = cell
+            self.explained_ppm = widest
+            self.slipping = False
+        elif gap > self.explained_ppm + self.load_doubt_ppm + _SLIP_PPM:
+            self.slipping = True
+
+    def clear(self) -> None:
+        self.watched_cell = 0
 
     def _stray(self, readings: "Readings") -> int:
         """A cell that no healthy pack would have. Balancing would drag the others down to it, or feed it."""
@@ -97,9 +169,9 @@ class Levels:
             return readings.low_cell
         result = self._result
         # A cell that a rest has shown to be stray is not cleared by the doubt that a load brings.
-        far = self._stray_ppm if self.stray_cell else max(self._stray_ppm, 2 * self.sigma_ppm)
+        far = self._stray_ppm if self.stray_cell else max(self._stray_ppm, self.doubt_ppm)
         # Two bad cells hide each other's gap, so the distance from the mean counts too.
-        if result[_SECOND] - self.low_ppm > far or self.mean_ppm - self.low_ppm > 2 * far:
+        if self.slipping or result[_SECOND] - self.low_ppm > far or self.mean_ppm - self.low_ppm > 2 * far:
             return result[_LOW_AT] + 1
         if self.high_ppm - self.mean_ppm > 2 * far:
             return result[_HIGH_AT] + 1

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from array import array
 
     from ubms.config import Config
-    from ubms.core.estimator import Estimator
     from ubms.core.levels import Levels
     from ubms.core.readings import Readings
     from ubms.sample import Sample
@@ -42,15 +41,14 @@ _COOLED_BY_DK = const(50)
 _GATE_REOPENS_PPM = const(10_000)
 _ABOVE_FLOOR_100UV = const(200)
 _FARTHEST_100UV = const(1500)
-_LOAD_DOUBT_PPM = const(20_000)  # at 1C: what unequal resistances can add to the difference of two estimates
-_MOST_DOUBT_PPM = const(200_000)
-_DOUBT_FADES_S = const(600)
-_CAPACITY_DOUBT = const(128)  # one part in this of the charge still to come may fall differently on each cell
+_EMPTY_DOUBT_PPM = const(64_000)
 
 
 @micropython.viper
-def charge_levels(level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, rated_mah: int) -> int:
-    """Set level = top - (1 - SoC) * capacity / rated, and return the lowest.
+def charge_levels(
+    level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, rated_mah: int, apart_q14: ptr32
+) -> int:
+    """Set level = top - (1 - SoC) * capacity / rated, note how far the ratios differ, and return the lowest.
 
     The ratio is in Q14 and at most 2, and the room left is in steps of 32 ppm: their product is under 2^30.
     """
@@ -59,17 +57,24 @@ def charge_levels(level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int,
         shift += 1
     scale = (1 << 28) // (rated_mah >> shift)
     lowest = _TOP
+    smallest = _TOP
+    largest = 0
     for cell in range(cells):
         capacity = capacity_mah[cell]
         if capacity > 2 * rated_mah:
             capacity = 2 * rated_mah
         ratio_q14 = (capacity >> shift) * scale >> 14
+        if ratio_q14 < smallest:
+            smallest = ratio_q14
+        if ratio_q14 > largest:
+            largest = ratio_q14
         value = _TOP - ((_FULL_PPM - soc_ppm[cell] >> 5) * ratio_q14 >> 9)
         if value < 0:
             value = 0
         level[cell] = value
         if value < lowest:
             lowest = value
+    apart_q14[0] = largest - smallest
     return lowest
 
 
@@ -111,13 +116,13 @@ class Passive:
     def __init__(self, config: "Config") -> None:
         self._cells = config["cells"]
         self._level = zeros("i", self._cells)
+        self._apart_q14 = zeros("i", 1)
         self.bleeders = Bleeders(config)
         self.fans = Fans(config)
         self.wanting = bytearray(self._cells)
         self.branch = BLOCKED if config["passive.enabled"] else OFF
         self.hot = False
         self.excess_ppm = 0  # what the highest cell still has to give
-        self.load_doubt_ppm = 0
         self.configure(config)
 
     def configure(self, config: "Config") -> None:
@@ -134,7 +139,6 @@ class Passive:
         self._goal_100uv = config["passive.goal_100uv"]
         self._floor_100uv = config["limit.floor_100uv"]
         self._rated_mah = config["cell.capacity_mah"]
-        self._period_s = max(config["estimate_ms"], config["tick_ms"]) // 1000
 
     def halt(self) -> None:
         self.bleeders.stop()
@@ -161,13 +165,18 @@ class Passive:
         return False
 
     def decide(
-        self, sample: "Sample", readings: "Readings", estimator: "Estimator", levels: "Levels", ring_ppm: int
+        self,
+        sample: "Sample",
+        readings: "Readings",
+        soc_ppm: "array[int]",
+        capacity_mah: "array[int]",
+        levels: "Levels",
+        ring_ppm: int,
     ) -> None:
         """Act on fresh estimates. Cells up to the SoC `ring_ppm` are left to the equalizers."""
         if not self._fitted:
             return
-        self._doubt_load(sample.current_ma)
-        self.branch = self._classify(sample, readings, estimator, levels, ring_ppm)
+        self.branch = self._classify(sample, readings, soc_ppm, capacity_mah, levels, ring_ppm)
         if self.branch != BLEEDING:
             self.bleeders.stop()
         if readings.low_100uv >= self._floor_100uv:
@@ -175,7 +184,13 @@ class Passive:
         self.bleeders.account(readings.high_100uv, self.fans.load_mc)
 
     def _classify(
-        self, sample: "Sample", readings: "Readings", estimator: "Estimator", levels: "Levels", ring_ppm: int
+        self,
+        sample: "Sample",
+        readings: "Readings",
+        soc_ppm: "array[int]",
+        capacity_mah: "array[int]",
+        levels: "Levels",
+        ring_ppm: int,
     ) -> int:
         if not self._mode:
             return OFF
@@ -189,13 +204,13 @@ class Passive:
             return LOW_SOC
         if ring_ppm != NO_RING:
             # The ring evens out SoC. By any other measure the two would undo each other's work.
-            return self._by_charge(estimator.soc_ppm, levels.low_ppm, levels, ring_ppm)
+            return self._by_charge(soc_ppm, levels.low_ppm, levels, ring_ppm, 0)
         if self._mode == _VOLTAGE:
             return self._by_voltage(sample, readings, levels)
         lowest = charge_levels(
-            self._level, estimator.soc_ppm, estimator.capacity_mah, self._cells, self._rated_mah
+            self._level, soc_ppm, capacity_mah, self._cells, self._rated_mah, self._apart_q14
         )
-        return self._by_charge(self._level, lowest, levels, 0)
+        return self._by_charge(self._level, lowest, levels, 0, self._apart_q14[0])
 
     def _by_voltage(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
         goal = self._goal_100uv
@@ -211,11 +226,19 @@ class Passive:
             return BLEEDING
         return CAPPED if self.bleeders.capped_cell else AT_FLOOR
 
-    def _by_charge(self, level: "array[int]", lowest: int, levels: "Levels", ring_ppm: int) -> int:
+    def _by_charge(
+        self, level: "array[int]", lowest: int, levels: "Levels", ring_ppm: int, apart_q14: int
+    ) -> int:
         goal = self._goal_ppm
-        doubt = self.load_doubt_ppm + (_FULL_PPM - levels.low_ppm) // _CAPACITY_DOUBT
+        # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
+        # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.
+        to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
+        doubt = levels.load_doubt_ppm + (to_come_q7 * apart_q14 * 61 >> 8)
+        doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
         stop = max(lowest + max(goal, doubt), ring_ppm)
-        highest = self._bleed(level, stop, max(stop + goal, lowest + levels.sigma_ppm), False)
+        highest = self._bleed(
+            level, stop, max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm), False
+        )
         self.excess_ppm = highest - stop
         if self.bleeders.count:
             return BLEEDING
@@ -231,13 +254,6 @@ class Passive:
         bleeders.switch(self.wanting, level)
         self.fans.offer(self.wanting, level, stop, volts)
         return highest
-
-    def _doubt_load(self, current_ma: int) -> None:
-        """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""
-        hundredths_c = min(abs(current_ma) * 100 // self._rated_mah, 10_000)
-        doubt = self.load_doubt_ppm
-        faded = doubt - (doubt * self._period_s + _DOUBT_FADES_S - 1) // _DOUBT_FADES_S
-        self.load_doubt_ppm = max(faded, min(hundredths_c * (_LOAD_DOUBT_PPM // 100), _MOST_DOUBT_PPM))
 
     def seconds_left(self) -> int:
         """A rough figure: the highest cell's excess, at its resistor's current. May allocate."""

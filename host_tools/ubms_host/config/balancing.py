@@ -90,8 +90,8 @@ class Flyback(Section):
     max_c: float = Field(default=50, ge=0, le=80)
     max_load_c_rate: float = Field(default=1.0, gt=0, le=20)
     soft_start_s: float = Field(default=2, ge=0.1, le=60)
-    goal_pct: float = Field(default=0.5, ge=0.05, le=10)  # the ring stops at this spread
-    start_pct: float = Field(default=0.9, ge=0.05, le=20)  # and starts again at this one
+    goal_pct: float = Field(default=0.4, ge=0.05, le=10)  # the ring stops at this spread
+    start_pct: float = Field(default=0.8, ge=0.05, le=20)  # and starts again at this one
     patience_h: float = Field(default=4, ge=0.1, le=200)  # what it cannot move in this time is bled
     kp_per_mv: float = Field(default=0.2, ge=0, le=2)  # `pi`: duty for each mV a cell above the mean
     ki_per_mv_h: float = Field(default=0.2, ge=0, le=20)
