@@ -8,8 +8,8 @@ from pathlib import Path
 
 import mpy_cross
 
-from ubms.config import FILE as CONFIG_FILE
 from ubms_host.config.board import Board
+from ubms_host.device.linker import link
 from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
 
@@ -51,11 +51,10 @@ def build(board: Board) -> dict[str, bytes]:
         "boot.py": (FIRMWARE_SCRIPTS / "boot.py").read_bytes(),
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
-    for name, path in sources().items():
-        if path.stem not in left_out:
-            files[name.removesuffix(".py") + ".mpy"] = compile_module(name, path.read_bytes(), target.march)
-    files[CONFIG_FILE] = board.compile()
-    return files
+    for name, source in link({name: path.read_bytes() for name, path in sources().items()}).items():
+        if Path(name).stem not in left_out:
+            files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
+    return files | board.files()
 
 
 def without_package(files: dict[str, bytes]) -> dict[str, bytes]:
@@ -65,7 +64,7 @@ def without_package(files: dict[str, bytes]) -> dict[str, bytes]:
 
 @cache
 def compile_module(name: str, source: bytes, march: str) -> bytes:
-    """A traceback on the board will show `name` and the function. Line numbers would take kilobytes of RAM."""
+    """A traceback on the board will show `name` and the function. Line numbers cost too much RAM."""
     with tempfile.TemporaryDirectory() as folder:
         module, compiled = Path(folder, "module.py"), Path(folder, "module.mpy")
         module.write_bytes(source)

@@ -88,6 +88,9 @@ class EmulatedPico:
     def host_reads(self, reads: bool) -> None:
         self.mcu.usb.reading = reads
 
+    def close(self) -> None:
+        """Unlike the other runtimes, it holds no thread or process."""
+
     def power_cycle(self) -> None:
         self.mcu.power_cycle()
 

@@ -27,7 +27,7 @@ def _mounted(content: bytes | None) -> Any:
     try:
         from littlefs import LittleFS, UserContext
     except ImportError as error:
-        raise UbmsError("the emulated Pico is an extra. Install it: pip install 'ubms[emulator]'") from error
+        raise UbmsError("the emulated Pico is an extra. Install it: pip install '.[emulator]'") from error
     context = UserContext(FILES_END - FILES_AT)
     if content:
         context.buffer[:] = content

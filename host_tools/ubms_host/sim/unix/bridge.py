@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ class Bridge:
 
     def __init__(self, mcu: Mcu) -> None:
         if not has_unix_port():
-            raise UbmsError("MicroPython's unix port is an extra. Install it: pip install 'ubms[emulator]'")
+            raise UbmsError("MicroPython's unix port is an extra. Install it: pip install '.[emulator]'")
         self.modules = mcu.modules()
         self._files = mcu.storage.files
         self._objects: dict[int, object] = {}
@@ -43,14 +44,16 @@ class Bridge:
         assert self._process.stdin and self._process.stdout
         self._say, self._hear = self._process.stdin, self._process.stdout
         modules = {name: self._pack(module) for name, module in self.modules.items()}
-        self._send(modules, self._pack(mcu.filesystem), self._folder.name)
+        self._send(modules, self._pack(mcu.filesystem.open), self._folder.name)
 
     def run(self, path: str) -> None:
         self._send(path, self._files[path].decode())
         while True:
             line = self._hear.readline()
             if not line.startswith(b"["):
-                raise GuestError(f"MicroPython stopped: {line.decode(errors='replace')}")
+                self._say.close()
+                said = line + self._hear.read()
+                raise GuestError(f"MicroPython stopped: {said.decode(errors='replace')}")
             kind, *message = json.loads(line)
             if kind == "ask":
                 self._answer(*message)
@@ -61,7 +64,8 @@ class Bridge:
 
     def close(self) -> None:
         self._process.kill()
-        self._process.communicate()
+        with suppress(OSError), self._process:
+            pass
         self._folder.cleanup()
 
     def _send(self, *message: object) -> None:

@@ -7,7 +7,7 @@ A message is a line of JSON. What JSON cannot carry is a pair: a tag, and the co
 import builtins
 import json
 import sys
-from io import StringIO
+from io import BytesIO, StringIO
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ _ERRORS = {error.__name__: error for error in (OSError, ValueError, OverflowErro
 
 
 def send(*message: object) -> None:
-    _say.write(json.dumps(message) + "\n")
+    _say.write(json.dumps(message).encode() + b"\n")
 
 
 def receive() -> "Any":
@@ -58,9 +58,7 @@ def ask(handle: int, name: str, arguments: "Any" = None, options: "Any" = None) 
         if value[0] == "list":
             arguments[index][:] = unpack(value)
         else:
-            into = arguments[index]
-            for place, byte in enumerate(unpack(value)):
-                into[place] = byte
+            BytesIO(unpack(value)).readinto(arguments[index])
     return unpack(result)
 
 
@@ -92,13 +90,13 @@ class Remote:
 
 
 def serve() -> None:
-    modules, files, folder = receive()
+    modules, open_file, folder = receive()
     sys.path[:] = [folder]
     for name, module in modules.items():
         sys.modules[name] = unpack(module)
     remote_sys = sys.modules["sys"]
     remote_sys.implementation, remote_sys.maxsize = sys.implementation, sys.maxsize
-    builtins.open = unpack(files).open
+    builtins.open = unpack(open_file)
     builtins.print = lambda *values, end="\n": remote_sys.stdout.write(" ".join(map(str, values)) + end)
     names = {"__name__": "__main__"}
     while True:
