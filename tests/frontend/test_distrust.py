@@ -256,3 +256,21 @@ def test_no_run_of_glitches_passes_a_wrong_voltage_or_leaves_a_fault(chip, storm
             assert read is None or read == pytest.approx(true, abs=0.00011)
     rig.chain.mend()
     assert not rig.tick(14) and rig.reads_true()
+
+
+@pytest.mark.parametrize("chip", ["LTC6804", "LTC6813"])
+@pytest.mark.parametrize("pause_s", [0.004, 0.005, 0.006, 0.007, 2.5])
+def test_a_pause_before_any_frame_still_ends_with_true_readings(chip, pause_s):
+    for frame in range(1, 30):
+        rig = Rig(chip)
+        for device, idle_ms in zip(rig.devices, (6.7, 4.3, 5.5), strict=True):
+            device.timing.idle_s = idle_ms / 1000
+        rig.bleed[2] = 1
+        rig.tick()
+        pauses = iter([0] * (frame - 1) + [pause_s])
+        rig.chain.before_frame = lambda rig=rig, pauses=pauses: rig.clock.spend(next(pauses, 0))
+        rig.drift()
+        rig.temp_c[2][2] = 30
+        rig.tick()
+        assert rig.reads_true() and rig.sample.temp_dk[5] == pytest.approx(3032, abs=1), frame
+        assert not rig.tick(2) and rig.bleeding() == [2], frame
