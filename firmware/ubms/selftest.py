@@ -1,14 +1,12 @@
 """What `ubms selftest` runs in maintenance mode. No output is switched on.
 
 `checksums` puts made-up inputs through the kernels. The host runs it too, and the two must agree.
-`survey` runs only on a board: it reads the real chips, and measures time and memory.
+`survey` runs only on a board: it reads the real chips.
 """
 
 import gc
-import time
 from array import array
 from binascii import crc32
-from io import BytesIO
 
 from ubms import core
 from ubms import sample as inputs
@@ -16,17 +14,13 @@ from ubms.config import Config
 from ubms.core import outputs, snapshot
 from ubms.core.converter import Converter
 from ubms.core.settings import NUMBERS, SETTINGS
-from ubms.drivers import pec
-from ubms.drivers.ltc681x import WORDS
-from ubms.drivers.ltc681x_results import Results
-from ubms.drivers.thermistor import Thermistors
-from ubms.link.outbox import TICK, Outbox
+from ubms.drivers.frontend import FrontEnd
 from ubms.sample import Sample
 from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
     from typing import Any
 
 _TIMED_TICKS = const(24)
@@ -37,6 +31,17 @@ _HIGH_PPM = const(820_000)
 _SIGMA_PPM = const(3000)
 _ROOM_DK = const(2982)
 _DROP_AT_1C_100UV = const(700)
+
+# Each way of balancing gets a turn alone. The core refuses those that a board is not fitted for.
+_CHOICES = (
+    ("passive_mode", "off"),
+    ("flyback_law", "flow"),
+    ("flyback_law", "pi"),
+    ("flyback_law", "consensus"),
+    ("flyback_law", "off"),
+    ("passive_mode", "voltage"),
+    ("passive_mode", "charge"),
+)
 
 
 class Sums:
@@ -81,19 +86,15 @@ class MadeUpPack:
 
 
 def _story(pack: MadeUpPack, config: Config) -> "Iterator[Sample]":
-    """Ticks of the real length first. Then a whole estimate in each, to get far in few."""
-    for _ in range(_TIMED_TICKS):
-        yield pack.tick(config["tick_ms"])
+    """Each way of balancing, a pulse each way, a rest, a cell too high and a reading that fails."""
     period_ms = config["estimate_ms"]
-    for name in ("passive_mode", "flyback_law"):
-        for choice in range(
-            len(SETTINGS[NUMBERS[name]].choices) if config[name.split("_")[0] + ".enabled"] else 0
-        ):
-            sample = pack.tick(period_ms)
-            sample.command, sample.command_key, sample.command_value = inputs.SET, NUMBERS[name], choice
-            yield sample
-            for _ in range(3):
-                yield pack.tick(period_ms)
+    for name, choice in _CHOICES:
+        sample = pack.tick(period_ms)
+        sample.command, sample.command_key = inputs.SET, NUMBERS[name]
+        sample.command_value = SETTINGS[NUMBERS[name]].parse(choice)
+        yield sample
+        for _ in range(2):
+            yield pack.tick(period_ms)
     for percent_of_1c in (-80, -80, 0, 0, 40, 40, 0, 0):
         yield pack.tick(period_ms, percent_of_1c)
     for _ in range(3):
@@ -105,50 +106,28 @@ def _story(pack: MadeUpPack, config: Config) -> "Iterator[Sample]":
     yield sample
 
 
-def _core(config: Config, sums: Sums, clock: "Any") -> int:
+def _play(config: Config, samples: "Iterable[Sample]", sums: Sums, clock: "Any") -> int:
+    """Run a new core over the samples, and return its longest tick in microseconds if there is a clock."""
     state = core.State(config)
     cells = config["cells"]
     for k in range(cells):  # balancing waits until the estimates are sure
         state.estimator.seed(k, _LOW_PPM + (_HIGH_PPM - _LOW_PPM) * k // cells, _SIGMA_PPM)
     out = state.outputs
     longest_us = 0
-    for number, sample in enumerate(_story(MadeUpPack(config), config)):
+    for sample in samples:
         if out.main_contactor and "switches.feedback" in config:
             sample.flags = inputs.FEEDBACK_CLOSED
-        timed = clock and number < _TIMED_TICKS
-        if timed:
-            gc.collect()
+        if clock:
+            gc.collect()  # or the checksums' garbage might be collected within the timing
             began_us = clock.ticks_us()
         core.step(state, sample)
-        if timed:
+        if clock:
             longest_us = max(longest_us, clock.ticks_diff(clock.ticks_us(), began_us))
         for name in outputs.FIELDS:
             sums.add("outputs", getattr(out, name))
     for label, part, name in snapshot.fields(state):
         sums.add(label.split(".")[0], getattr(part, name))
     return longest_us
-
-
-def _drivers(config: Config, sums: Sums) -> None:
-    devices = len(config.table("monitor.channels"))
-    shares = pec.make_shares()
-    frame = bytearray(k * 89 & 0xFF for k in range(4 + 8 * devices))
-    words = array("H", (30_000 - k * 613 % 20_000 for k in range(WORDS * devices)))
-    pec.seal(frame, shares, devices)
-    frame[-1] ^= 1
-    sums.add("drivers", pec.unseal(frame, shares, words, 0, (1 << devices) - 1))
-
-    sample = Sample(config["cells"], config["sensors"])
-    results = Results(config)
-    results.unpack(words, sample.cell_100uv)
-    results.withhold(sample.cell_100uv, 2)
-    Thermistors(config).unpack(words, sample.temp_dk, 0)
-    for values in (frame, words, results.verdicts, sample.cell_100uv, sample.temp_dk):
-        sums.add("drivers", values)
-
-    outbox = Outbox(1)
-    outbox.put(TICK, BytesIO(frame), len(frame))
-    sums.add("recording", outbox.take())
 
 
 def _converter(sums: Sums) -> None:
@@ -166,17 +145,47 @@ def _converter(sums: Sums) -> None:
 def checksums(config: Config, clock: "Any" = None) -> "tuple[dict[str, int], int]":
     """A checksum for each part; and, given MicroPython's `time`, the core's longest tick in microseconds."""
     sums = Sums()
-    longest_us = _core(config, sums, clock)
-    _drivers(config, sums)
+    pack = MadeUpPack(config)
+    longest_us = _play(config, (pack.tick(config["tick_ms"]) for _ in range(_TIMED_TICKS)), sums, clock)
+    slow = Config(dict(config.values))
+    slow["tick_ms"] = config["estimate_ms"]  # a whole estimate in each tick, to get far in few
+    gc.collect()
+    _play(slow, _story(MadeUpPack(config), slow), sums, None)
     _converter(sums)
     return sums.by_name, longest_us
 
 
-def survey(config: Config, blob: bytes) -> "dict[str, Any]":
-    """The chips' last Sample, the longest time that reading them took, and the heap that the app leaves."""
-    from ubms.app import Hardware, Recorder  # type: ignore[attr-defined]
+def _values(sample: Sample) -> "dict[str, Any]":
+    found = {name: getattr(sample, name) for name in inputs.FIELDS}
+    return {name: value if isinstance(value, int) else list(value) for name, value in found.items()}
 
-    clock: "Any" = time
+
+def read_once(config: Config, spi: "Any", cs: "Any", clock: "Any") -> "dict[str, Any]":
+    """What a new driver makes of the chain's replies. The host gives its own driver the same replies."""
+    sample = Sample(config["cells"], config["sensors"])
+    frontend = FrontEnd(config, spi, cs, clock)
+    frontend.silence()
+    frontend.measure(sample)
+    return _values(sample)
+
+
+class _Tap:
+    """An SPI bus that keeps what it hears."""
+
+    def __init__(self, spi: "Any") -> None:
+        self._spi = spi
+        self.write = spi.write
+        self.replies: "list[bytes]" = []
+
+    def write_readinto(self, data: "Any", reply: "Any") -> None:
+        self._spi.write_readinto(data, reply)
+        self.replies.append(bytes(reply))
+
+
+def survey(config: Config, clock: "Any") -> "dict[str, Any]":
+    """The chips' Sample after their diagnostics, the longest that reading them took, and a tapped reading."""
+    from ubms.drivers.hardware import Hardware, port
+
     sample = Sample(config["cells"], config["sensors"])
     no_bleeding, no_fans = bytearray(config["cells"]), bytearray(config["modules"])
     hardware = Hardware(config)
@@ -194,15 +203,9 @@ def survey(config: Config, blob: bytes) -> "dict[str, Any]":
             pec_errors += sample.pec_errors
             if tick + 1 >= _SURVEY_TICKS and not sample.monitor_faults & inputs.UNCHECKED:
                 break
+        tap = _Tap(port.spi(config))
+        tapped = read_once(config, tap, port.pin(config.text("monitor.cs")), clock)
     finally:
         hardware.off()
-
-    recorder = Recorder(core.State(config), sample, blob)
-    gc.collect()
-    found = {"free_bytes": gc.mem_free(), "reading_us": longest_us}  # type: ignore[attr-defined]
-    recorder.stop()
-    for name in inputs.FIELDS:
-        value = getattr(sample, name)
-        found[name] = value if isinstance(value, int) else list(value)
-    found["pec_errors"] = pec_errors
-    return found
+    sample.pec_errors = pec_errors
+    return {"sample": _values(sample), "reading_us": longest_us, "replies": tap.replies, "tapped": tapped}

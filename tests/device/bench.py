@@ -4,6 +4,8 @@ import os
 import time
 
 from ubms_host.config.board import load_board
+from ubms_host.device.link import Link
+from ubms_host.device.ports import Port
 from ubms_host.sim.pack import make_pack
 from ubms_host.sim.serial_port import SerialPort
 from ubms_host.sim.virtual import VirtualBoard
@@ -22,6 +24,19 @@ def wait_until(condition, step=lambda: time.sleep(0.01)):
     while not condition():
         assert time.monotonic() < deadline
         step()
+
+
+class Direct(Link):
+    """With no port and no thread: the board runs a tick for each exchange."""
+
+    def __init__(self, board):
+        super().__init__(Port("simulated"))
+        self._board = board
+
+    def exchange(self, data=b""):
+        self._board.write(data)
+        self._board.run(0.1)
+        return self._board.read()
 
 
 class Bench:

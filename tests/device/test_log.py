@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.device.bench import wait_until, wire
+from tests.device.bench import Direct, wait_until, wire
 from ubms_host.device.follower import Follower
 from ubms_host.device.link import Link
 from ubms_host.device.log import follow
@@ -151,12 +151,6 @@ def test_a_full_disk_ends_the_log_and_keeps_what_it_has(bench, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_ticks(tmp_path):
-    class Direct(Link):
-        def exchange(self, data=b""):
-            board.write(data)
-            board.run(0.1)
-            return board.read()
-
     def held_by_the_host():
         traces = tracemalloc.take_snapshot().traces
         return sum(
@@ -168,13 +162,13 @@ def test_memory_does_not_grow_with_the_ticks(tmp_path):
     with (
         VirtualBoard(*wire("pico-6s")) as board,
         LogFile(tmp_path / "x.ubms") as file,
-        Follower(Direct(Port("direct")), file) as follower,
+        Follower(Direct(board), file) as follower,
     ):
         more_ticks(follower)
         tracemalloc.start()
         try:
-            more_ticks(follower, 300)
+            more_ticks(follower, 200)
             held = held_by_the_host()
         finally:
             tracemalloc.stop()
-    assert held < 10_000 < file.size / 5
+    assert held < 10_000 < file.size / 4

@@ -38,8 +38,6 @@ def flash(
         print(f"The board's former {script} is kept there as {name}.")
     if plan.remove:
         print(printable(f"Removed as stale: {', '.join(plan.remove)}."))
-    print(
-        f"Copied and verified {len(plan.copy)} files ({flashed.copied_bytes / 1024:.0f} KB); "
-        f"{len(plan.unchanged)} were unchanged."
-    )
+    rest = f"; {len(plan.unchanged)} more were unchanged" if plan.unchanged else ""
+    print(f"Files copied and verified: {len(plan.copy)} ({flashed.copied_bytes / 1024:.0f} KB){rest}.")
     print(f"ubms {flashed.identity.version} is running as {flashed.identity.board}.\n\n{flashed.status}")

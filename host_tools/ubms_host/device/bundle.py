@@ -42,18 +42,23 @@ def sources() -> dict[str, Path]:
     return dict(sorted((path.relative_to(FIRMWARE_PACKAGE.parent).as_posix(), path) for path in found))
 
 
+def linked_sources(target: Target) -> dict[str, bytes]:
+    """The package as one port needs it, most of it joined into one module."""
+    left_out = {TYPES_ONLY} | {other.port for other in TARGETS.values() if other != target}
+    texts = {name: path.read_bytes() for name, path in sources().items() if path.stem not in left_out}
+    return link(texts, target.platform)
+
+
 def build(board: Board) -> dict[str, bytes]:
     """What holds the outputs low comes first, and the configuration that lets the app start comes last."""
     target = target_of(board)
-    left_out = {TYPES_ONLY} | {other.port for other in TARGETS.values() if other != target}
     files = {
         PINS_FILE: " ".join(board.output_pins()).encode(),
         "boot.py": (FIRMWARE_SCRIPTS / "boot.py").read_bytes(),
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
-    for name, source in link({name: path.read_bytes() for name, path in sources().items()}).items():
-        if Path(name).stem not in left_out:
-            files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
+    for name, source in linked_sources(target).items():
+        files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
     return files | board.files()
 
 

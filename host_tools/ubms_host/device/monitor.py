@@ -13,6 +13,8 @@ from ubms_host.device.view import TRENDS, History, Standing, View
 from ubms_host.errors import UbmsError
 
 REFRESH_S = 0.25
+TALL_ROWS = 32  # from here on the panels have blank lines between them
+MOST_TREND_ROWS = 10
 
 
 class Source(Protocol):
@@ -30,18 +32,19 @@ class Monitor(App[UbmsError]):
 
     ENABLE_COMMAND_PALETTE = False
     AUTO_FOCUS = "#command"
-    VERTICAL_BREAKPOINTS = [(0, "-short"), (32, "-tall")]  # noqa: RUF012
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (TALL_ROWS, "-tall")]  # noqa: RUF012
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("tab", "next_quantity", "Next quantity", priority=True),
         Binding("ctrl+l", "switch_layout", "List or map"),
-        Binding("pageup", "page(-1)", show=False),
-        Binding("pagedown", "page(1)", "Scroll"),
+        Binding("pageup", "page(-1)", show=False, priority=True),
+        Binding("pagedown", "page(1)", "Scroll", priority=True),
         Binding("escape", "close_answers", "Close answer"),
         Binding("ctrl+c,ctrl+q", "quit", "Quit", priority=True),
         Binding("up", "recall(-1)", show=False),
         Binding("down", "recall(1)", show=False),
     ]
     CSS = """
+    Screen { overflow: hidden; }
     #title { height: 1; background: $panel; }
     #summary, #faults, #legend, #cells { height: auto; text-wrap: nowrap; text-overflow: ellipsis; }
     #summary { height: 3; }
@@ -51,8 +54,10 @@ class Monitor(App[UbmsError]):
     #trends Static { height: 1; }
     Sparkline { height: 1fr; }
     Sparkline > .sparkline--min-color, Sparkline > .sparkline--max-color { color: #4f9d8f; }
-    #answers { height: auto; max-height: 50%; display: none; scrollbar-size: 1 1; }
-    .-tall #trends { height: 5; margin-bottom: 1; }
+    #answers { height: 2fr; display: none; scrollbar-size: 0 1; overflow-x: hidden; }
+    .answering #answers { display: block; }
+    .answering #trends { display: none; }
+    .-tall #trends { margin-bottom: 1; }
     .-tall #summary, .-tall #faults { margin: 1 0 0 0; }
     .-tall #legend { margin-top: 1; }
     .stale #summary, .stale #faults, .stale #cells, .stale #trends { opacity: 45%; }
@@ -91,6 +96,8 @@ class Monitor(App[UbmsError]):
         self.call_after_refresh(self._draw_cells)
 
     def look(self) -> None:
+        if not self.is_running:  # the timer may fire once more while the widgets are taken down
+            return
         try:
             standing, view = self._source.look()
         except UbmsError as error:
@@ -114,16 +121,22 @@ class Monitor(App[UbmsError]):
         self.query_one(f"#{name}", Static).update(text)
 
     def _draw_cells(self) -> None:
-        if self._view is None:
+        if self._view is None or not self.is_running:
             return
         quantity = panels.QUANTITIES[self._quantity]
         draw = panels.cell_map if self._shows_map(self._view) else panels.cell_table
         self._show("legend", panels.legend(self._view, quantity))
-        self._show("cells", draw(self._view, quantity, self.size.width - 1))
+        cells = draw(self._view, quantity, self.size.width - 1)
+        self._show("cells", cells)
+        spare_rows = self._room() - cells.plain.count("\n") - panels.MAX_FAULT_LINES
+        self.query_one("#trends").styles.height = min(max(spare_rows, 2), MOST_TREND_ROWS)
+
+    def _room(self) -> int:
+        """Rows for the cells and the trends. A fault's line or an answer must not flip the layout."""
+        return self.size.height - (8 if self.size.height < TALL_ROWS else 12)
 
     def _shows_map(self, view: View) -> bool:
-        # Judged by the terminal, so that a fault's line or an answer does not flip the layout.
-        too_long = len(view.cells) > self.size.height - (11 if self.size.height < 32 else 18)
+        too_long = len(view.cells) > self._room() - 3
         return too_long if self._as_map is None else self._as_map
 
     def _draw_trends(self) -> None:
@@ -134,9 +147,8 @@ class Monitor(App[UbmsError]):
             box.query_one(Sparkline).data = list(points)
 
     def _answer(self, text: Text) -> None:
-        answers = self.query_one("#answers", RichLog)
-        answers.display = True
-        answers.write(text)
+        self.screen.add_class("answering")
+        self.query_one(RichLog).write(text, width=self.size.width - 1)
 
     def on_input_submitted(self, event: Input.Submitted) -> None:
         event.input.clear()
@@ -162,9 +174,8 @@ class Monitor(App[UbmsError]):
             self._draw_cells()
 
     def action_page(self, pages: int) -> None:
-        answers = self.query_one("#answers")
-        scrolled = answers if answers.display else self.query_one("#scroller")
-        scrolled.scroll_relative(y=pages * max(scrolled.size.height - 1, 1), animate=False)
+        scrolled = self.query_one("#answers" if self.screen.has_class("answering") else "#scroller")
+        scrolled.scroll_relative(y=pages * max(scrolled.size.height - 1, 1), animate=False, immediate=True)
 
     def action_close_answers(self) -> None:
-        self.query_one("#answers").display = False
+        self.screen.remove_class("answering")

@@ -9,21 +9,13 @@ from rich.text import Text
 
 from ubms_host.device.view import Cell, Module, Standing, Trend, View, shown, shown_range
 
-GOOD, WARN, BAD, LOW, HIGH, BAR, MUTED = (
-    "#7ec97e",
-    "#f2c14e",
-    "#ff6b6b",
-    "#6cb6ff",
-    "#ffa657",
-    "#4f9d8f",
-    "#8b949e",
-)
-BLEEDING = "▼"
+GOOD, WARN, BAD = "#7ec97e", "#f2c14e", "#ff6b6b"
+LOW, HIGH, BAR, MUTED = "#6cb6ff", "#ffa657", "#4f9d8f", "#8b949e"
+BLEEDING = "↓"
 MAX_FAULT_LINES = 4
 MAX_NAME_WIDTH = 16
 
-_EIGHTHS_ACROSS = " ▏▎▍▌▋▊▉"
-_EIGHTHS_UP = "▁▂▃▄▅▆▇█"
+_HEIGHTS = "▁▂▃▄▅▆▇"  # none is full, so that rows stay apart
 _MAP_LABEL_WIDTH = 3
 _MAP_NOTE_WIDTH = 4
 _MAP_SLOT_WIDTH = 6  # a bar, four digits and the bleeding mark
@@ -113,15 +105,14 @@ def faults(view: View) -> Text:
 
 def legend(view: View, quantity: Quantity) -> Text:
     low, high = quantity.scale(view)
-    scale = f" bars {_short(low)} to {_short(high)}" if quantity.values(view) else " not known yet"
-    return Text.assemble(
-        (f"{quantity.title} in {quantity.unit}", "bold"),
-        (f" {scale}   ", MUTED),
-        ("lowest ", LOW),
-        ("highest ", HIGH),
-        (f" {BLEEDING} bleeding", WARN),
-        no_wrap=True,
-    )
+    text = Text().append(f"{quantity.title} in {quantity.unit}", "bold")
+    numbered = enumerate(map(quantity.value, view.cells), 1)
+    known = [(value, number) for number, value in numbered if value is not None]
+    if not known:
+        return text.append("  not known", MUTED)
+    text.append(f"  bars {_short(low)} to {_short(high)}", MUTED)
+    text.append(f"  low cell {min(known)[1]}", LOW).append(f"  high cell {max(known)[1]}", HIGH)
+    return text.append(f"  {BLEEDING} bleeding", WARN)
 
 
 class _Bars:
@@ -137,20 +128,15 @@ class _Bars:
         value = self._value(cell)
         return BAD if cell.volts is None else None if value is None else self._extremes.get(value)
 
-    def draw(self, cell: Cell, width: int) -> tuple[str, str]:
+    def draw(self, cell: Cell, width: int, upright: bool = False) -> tuple[str, str]:
         value = self._value(cell)
         if value is None:
             return " " * width, ""
         fraction = (value - self._low) / (self._high - self._low)
         colour = self.colour(cell) or BAR
-        if width == 1:
-            return _EIGHTHS_UP[min(int(fraction * 8), 7)], colour
-        whole, part = divmod(max(round(fraction * width * 8), 1), 8)
-        return ("█" * whole + _EIGHTHS_ACROSS[part]).ljust(width)[:width], colour
-
-
-def table_rows(view: View) -> int:
-    return 1 + len(view.cells)
+        if upright:
+            return _HEIGHTS[min(int(fraction * len(_HEIGHTS)), len(_HEIGHTS) - 1)] * width, colour
+        return ("▆" * max(round(fraction * width), 1)).ljust(width), colour
 
 
 def cell_table(view: View, quantity: Quantity, width: int) -> Text:
@@ -185,14 +171,14 @@ def cell_map(view: View, quantity: Quantity, width: int) -> Text:
     rows_each = -(-count // max(room // _MAP_SLOT_WIDTH, 1))
     across = -(-count // rows_each)
     slot = max(room // across, _MAP_SLOT_WIDTH)
-    bar_width = slot - _MAP_SLOT_WIDTH if slot >= _MAP_SLOT_WIDTH + 2 else 1
+    bar_width = min(max(slot - _MAP_SLOT_WIDTH - 1, 1), 3)
     rows = []
     for number, module in enumerate(view.modules, 1):
         for start in range(0, count, across):
             row = Text().append(f"{'' if start else number:>2} ", MUTED)
             for cell in module.cells[start : start + across]:
                 value, colour = quantity.value(cell), bars.colour(cell)
-                row.append(*bars.draw(cell, bar_width))
+                row.append(*bars.draw(cell, bar_width, upright=True))
                 row.append(f"{'--' if value is None else _short(value):>4}", colour and f"bold {colour}")
                 row.append((BLEEDING if cell.bleeding else "").ljust(slot - bar_width - 4), WARN)
             if start == 0:

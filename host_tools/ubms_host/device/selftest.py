@@ -1,20 +1,22 @@
 """Proves a board with its outputs off: its arithmetic, its chips, its speed and its memory."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from ubms import VERSION, sample
 from ubms import config as compiled
 from ubms.core import faults
-from ubms.selftest import checksums
+from ubms.selftest import checksums, read_once
 from ubms_host.config.units import from_dk
 from ubms_host.device.link import Link, printable
 from ubms_host.device.maintenance import await_firmware, maintenance
 from ubms_host.device.repl import Files, Repl
 from ubms_host.errors import UbmsError
 
-LEAST_FREE_BYTES = 10_000  # for the console's replies and a save
+LEAST_FREE_KB = 8  # for the console's replies and a save
 
 _MENDS = (
     (sample.LINK, faults.MONITOR_LINK, "Check its supply, and the SPI or isoSPI wiring up to it."),
@@ -56,6 +58,7 @@ def selftest(link: Link, force: bool, progress: Callable[[float], None]) -> tupl
     checks = list(judge(measured))
     try:
         checks.append(Check("restart", True, f"ubms {await_firmware(link).version} is running again"))
+        checks.append(judge_memory(link.ask("status")))
     except UbmsError as error:
         checks.append(Check("restart", False, str(error)))
     return printable(measured.config.text("name")), checks
@@ -76,10 +79,10 @@ def _measure(repl: Repl, progress: Callable[[float], None]) -> Measured:
         )
     repl.run(
         "import time\nfrom ubms import config, selftest\n"
-        "with open(config.FILE, 'rb') as file:\n    blob = file.read()\nsettings = config.decode(blob)"
+        f"with open({compiled.FILE!r}, 'rb') as file:\n    settings = config.decode(file.read())"
     )
     progress(0.25)
-    survey = repl.value("selftest.survey(settings, blob)")
+    survey = repl.value("selftest.survey(settings, time)")
     progress(0.5)
     sums, deciding_us = repl.value("selftest.checksums(settings, time)")
     progress(0.9)
@@ -87,39 +90,47 @@ def _measure(repl: Repl, progress: Callable[[float], None]) -> Measured:
 
 
 def judge(measured: Measured) -> Iterator[Check]:
-    survey = measured.survey
+    found = measured.survey["sample"]
     yield _kernels(measured)
-    yield _monitors(survey, len(measured.config.table("monitor.channels")))
-    yield _readings("cells", survey["cell_100uv"], lambda reading: f"{reading / 1e4:.4f} V")
-    yield _readings("sensors", survey["temp_dk"], lambda reading: f"{from_dk(reading):.1f} C")
-    if survey["flags"] & sample.CURRENT_FAILED:
+    yield _monitors(found, len(measured.config.table("monitor.channels")))
+    yield _readings("cells", found["cell_100uv"], lambda reading: f"{reading / 1e4:.4f} V")
+    yield _readings("sensors", found["temp_dk"], lambda reading: f"{from_dk(reading):.1f} C")
+    if found["flags"] & sample.CURRENT_FAILED:
         yield Check(
             "current",
             False,
             "the INA228 gives no reading. Check SDA, SCL, their pull-ups and current.address.",
         )
     else:
-        yield Check("current", True, f"{survey['current_ma'] / 1000:+.3f} A with the switches open")
+        yield Check("current", True, f"{found['current_ma'] / 1000:+.3f} A with the switches open")
 
     tick_ms = measured.config["tick_ms"]
-    reading_ms, deciding_ms = survey["reading_us"] / 1000, measured.deciding_us / 1000
+    reading_ms, deciding_ms = measured.survey["reading_us"] / 1000, measured.deciding_us / 1000
     total_ms = reading_ms + deciding_ms
     fits = total_ms < tick_ms
     words = f"{total_ms:.1f} of {tick_ms} ms: {reading_ms:.1f} to read, {deciding_ms:.1f} to decide"
     yield Check("tick", fits, words + ("" if fits else ". Raise tick_ms or monitor.baud."))
 
-    enough = survey["free_bytes"] >= LEAST_FREE_BYTES
-    words = f"{survey['free_bytes'] // 1000} KB free"
-    yield Check(
-        "memory", enough, words + ("" if enough else ". Freeze ubms into the image, with manifest.py.")
-    )
+
+def judge_memory(status: str) -> Check:
+    """By the running firmware's own word."""
+    found = re.search(r"^memory +(\d+) KB", status, re.MULTILINE)
+    if found is None:
+        return Check("memory", False, "the firmware's status does not give it. Run ubms flash.")
+    enough = int(found[1]) >= LEAST_FREE_KB
+    mend = "" if enough else ". Freeze ubms into the image, with manifest.py."
+    return Check("memory", enough, f"{found[1]} KB free while running{mend}")
 
 
 def _kernels(measured: Measured) -> Check:
     expected, _ = checksums(measured.config)
     wrong = sorted(name for name in expected | measured.sums if expected.get(name) != measured.sums.get(name))
+    if _read_again(measured) != measured.survey["tapped"]:
+        wrong.append("monitor driver")
     if not wrong:
-        return Check("kernels", True, f"all {len(expected)} checksums equal this computer's")
+        return Check(
+            "kernels", True, "the core, the converter and the monitor driver give this computer's integers"
+        )
     return Check(
         "kernels",
         False,
@@ -128,19 +139,32 @@ def _kernels(measured: Measured) -> Check:
     )
 
 
-def _monitors(survey: dict[str, Any], devices: int) -> Check:
-    found, device = survey["monitor_faults"], survey["monitor_device"]
+def _read_again(measured: Measured) -> dict[str, Any]:
+    """What this computer's driver makes of the replies that the board's heard."""
+    replies = iter(measured.survey["replies"])
+
+    def write_readinto(_: object, reply: bytearray) -> None:
+        into = memoryview(reply).cast("B")
+        into[:] = next(replies, b"")[: len(into)].ljust(len(into), b"\xff")
+
+    spi = SimpleNamespace(write=lambda _: None, write_readinto=write_readinto)
+    clock = SimpleNamespace(ticks_us=lambda: 0, ticks_diff=lambda *_: 0, sleep_us=lambda _: None)
+    return read_once(measured.config, spi, lambda _: None, clock)
+
+
+def _monitors(found: dict[str, Any], devices: int) -> Check:
+    failed, device = found["monitor_faults"], found["monitor_device"]
     for bit, row, mend in _MENDS:
-        if found & bit:
-            place = f"monitor {device}" + (f" pin C{survey['open_pin']}" if bit == sample.OPEN_WIRE else "")
+        if failed & bit:
+            place = f"monitor {device}" + (f" pin C{found['open_pin']}" if bit == sample.OPEN_WIRE else "")
             return Check(
                 "monitors", False, f"{faults.FAULTS[row].name}, {place}: {faults.FAULTS[row].words}. {mend}"
             )
-    if found:
+    if failed:
         return Check("monitors", False, "their diagnostics do not finish. Check the wiring for noise.")
-    if survey["pec_errors"]:
+    if found["pec_errors"]:
         mend = "Shorten or twist the wires, or lower monitor.baud."
-        return Check("monitors", False, f"{survey['pec_errors']} replies were damaged. {mend}")
+        return Check("monitors", False, f"{found['pec_errors']} replies were damaged. {mend}")
     words = f"{devices} of {devices} pass: open wire, self-tests, reference, supplies, sum of cells"
     return Check("monitors", True, words)
 

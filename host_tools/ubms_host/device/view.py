@@ -99,7 +99,7 @@ TRENDS = (
     Trend("Current", "A", 1, lambda view: view.current_a),
     Trend("SoC", "%", 1, lambda view: view.soc_pct),
     Trend("Spread", "mV", 0, lambda view: view.spread_mv),
-    Trend("Hottest", "°C", 1, lambda view: view.temp_range_c and view.temp_range_c[1]),
+    Trend("Temp", "°C", 1, lambda view: view.temp_range_c and view.temp_range_c[1]),
 )
 
 

@@ -4,6 +4,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Self
 
 from ubms.core.balancer import explain
@@ -25,7 +26,7 @@ _WORDS = {fault.name: fault.words for fault in FAULTS}
 _PROMPT = CONSOLE_PROMPT.decode().strip()
 
 
-def make_view(session: Session, tick: Values, snapshot: Values | None) -> View:
+def make_view(session: Session, tick: Values, snapshot: Values | None, places: dict[str, int]) -> View:
     """Each cell's estimates come from the latest snapshot, and all else from the tick."""
     config = session.config
     temps_c = [None if temp_dk == FAILED else from_dk(temp_dk) for temp_dk in tick["in.temp_dk"]]
@@ -55,7 +56,7 @@ def make_view(session: Session, tick: Values, snapshot: Values | None) -> View:
         charge_limit_a=tick["out.charge_limit_ma"] / 1000 if tick["out.charge_ok"] else None,
         discharge_limit_a=tick["out.discharge_limit_ma"] / 1000 if tick["out.discharge_ok"] else None,
         balancing="; ".join(balancing) or "not fitted",
-        faults=_faults(session, tick, snapshot),
+        faults=_faults(session, tick, places),
     )
 
 
@@ -78,15 +79,22 @@ def _cells(
     ]
 
 
-def _faults(session: Session, tick: Values, snapshot: Values | None) -> tuple[Fault, ...]:
+def _places(session: Session, snapshot: Values) -> dict[str, int]:
+    """Where each fault that is not clear was seen."""
+    rows = zip(session.faults, snapshot["protection.levels"], snapshot["symptoms.places"], strict=True)
+    return {name: place for name, level, place in rows if level != CLEAR}
+
+
+def _faults(session: Session, tick: Values, places: dict[str, int]) -> tuple[Fault, ...]:
     found = []
     for row, level in sorted(enumerate(tick["out.fault_levels"]), key=lambda entry: -entry[1]):
         if level == CLEAR:
             break
         name, place_kind, _ = session.header["faults"][row]
-        # A snapshot from before the fault would blame the wrong cell.
-        place = snapshot["symptoms.places"][row] if snapshot and snapshot["protection.levels"][row] else 0
-        words = [_WORDS.get(name, "a fault of another firmware version"), place_words(place_kind, place)]
+        words = [
+            _WORDS.get(name, "a fault of another firmware version"),
+            place_words(place_kind, places.get(name, 0)),
+        ]
         found.append(Fault(printable(name), LEVELS[level], printable(": ".join(filter(None, words)))))
     return tuple(found)
 
@@ -99,7 +107,8 @@ class Watch:
         self._seconds = seconds
         self._snapshot: Values | None = None
         self._session: Session | None = None
-        self._latest: tuple[Session, Values, Values | None] | None = None
+        self._latest: tuple[Session, Values, Values | None, dict[str, int]] | None = None
+        self._places: dict[str, int] = {}
         self._viewed: tuple[object, View | None] = (None, None)
         self._unfinished = ""  # of the console's present line
         self._lines: deque[str] = deque(maxlen=1000)
@@ -131,16 +140,20 @@ class Watch:
 
     def _take(self, record: Record) -> None:
         if isinstance(record, Session):
-            self._session, self._snapshot = record, None
-        elif isinstance(record, Snapshot):
+            self._session, self._snapshot, self._places = record, None, {}
+        elif isinstance(record, Snapshot) and self._session:
             self._snapshot = record.values
+            with suppress(LookupError):  # another version may keep them elsewhere
+                self._places = _places(self._session, record.values)
         elif isinstance(record, Recorded) and self._session:
-            self._latest = (self._session, record.values, self._snapshot)
+            self._latest = (self._session, record.values, self._snapshot, self._places)
         elif isinstance(record, Text):
             *lines, self._unfinished = (self._unfinished + printable(record.text))[-1000:].split("\n")
             self._lines.extend(line for line in lines if line.strip() not in ("", _PROMPT))
         elif isinstance(record, Event | Gap):
             self._lines.append(f"{time.strftime('%H:%M:%S')} {news(record)}")
+        if isinstance(record, Event) and record.place:
+            self._places = self._places | {record.fault: record.place}
 
     def look(self) -> tuple[Standing, View | None]:
         if self._failure:
