@@ -4,6 +4,8 @@ from ubms.sample import CURRENT_FAILED, Sample
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 _FAILED = const(0xFFFF)
+_TAP_APART_100UV = const(8000)
+_TAP_MATCH_100UV = const(1000)
 
 # Slots of a scan's result
 _LOW = const(0)
@@ -58,6 +60,7 @@ class Readings:
         self.low_100uv = self.low_cell = self.high_100uv = self.high_cell = self.pack_100uv = 0
         self.cold_dk = self.cold_sensor = self.hot_dk = self.hot_sensor = 0
         self.failed_cells = self.failed_cell = self.failed_sensors = self.failed_sensor = 0
+        self.bad_tap = 0  # the cell below it
         self.cells_valid = False  # every cell was read, by monitors that pass their checks
         self.current_valid = False
         self.valid = False  # cells, temperatures and current alike
@@ -79,6 +82,17 @@ class Readings:
         self.hot_dk = result[_HIGH]
         self.hot_sensor = result[_HIGH_AT]
 
-        self.cells_valid = not (self.failed_cells or sample.monitor_faults)
+        suspect = self.high_100uv - self.low_100uv > _TAP_APART_100UV and not self.failed_cells
+        self.bad_tap = self._find_bad_tap(len(sample.cell_100uv)) if suspect else 0
+        self.cells_valid = not (self.failed_cells or sample.monitor_faults or self.bad_tap)
         self.current_valid = not sample.flags & CURRENT_FAILED
         self.valid = self.cells_valid and self.current_valid and not self.failed_sensors
+
+    def _find_bad_tap(self, cells: int) -> int:
+        """A tap that has shifted makes neighbours the highest and the lowest, and leaves their mean right."""
+        if cells < 3 or abs(self.high_cell - self.low_cell) != 1:
+            return 0
+        pair = self.high_100uv + self.low_100uv
+        if abs(pair // 2 - (self.pack_100uv - pair) // (cells - 2)) > _TAP_MATCH_100UV:
+            return 0
+        return min(self.high_cell, self.low_cell)

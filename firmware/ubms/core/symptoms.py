@@ -13,9 +13,6 @@ if TYPE_CHECKING:
 
 PINS_PER_MONITOR = const(100)  # the place of an open wire is 100 * monitor + pin
 
-_TAP_SHIFT_100UV = const(4000)
-_TAP_MATCH_100UV = const(1000)
-
 _MONITOR_ROWS = (
     (inputs.LINK, faults.MONITOR_LINK),
     (inputs.OPEN_WIRE, faults.OPEN_WIRE),
@@ -25,7 +22,7 @@ _MONITOR_ROWS = (
     (inputs.DIE_HOT, faults.MONITOR_HOT),
     (inputs.CONFIG_LOST, faults.MONITOR_CONFIG),
 )
-_SENSOR_ROWS = (faults.CELL_READING, faults.TEMPERATURE_SENSOR, faults.CURRENT_SENSOR)
+_SENSOR_ROWS = (faults.SENSE_TAP, faults.CELL_READING, faults.TEMPERATURE_SENSOR, faults.CURRENT_SENSOR)
 
 
 class Symptoms:
@@ -41,7 +38,7 @@ class Symptoms:
         if not (readings.valid and self.was_valid):
             self._sensors(sample, readings, state.protection.levels)
             self.was_valid = readings.valid
-        self._cells(sample, readings)
+        self._cells(readings)
         self._temperatures(readings)
         self._current(sample, readings)
         self._parts(state, sample)
@@ -62,26 +59,22 @@ class Symptoms:
         places[faults.CELL_READING] = readings.failed_cell
         values[faults.TEMPERATURE_SENSOR] = UNKNOWN if hidden else readings.failed_sensors
         places[faults.TEMPERATURE_SENSOR] = readings.failed_sensor
+        values[faults.SENSE_TAP] = UNKNOWN if hidden or readings.failed_cells else readings.bad_tap
+        places[faults.SENSE_TAP] = readings.bad_tap
         values[faults.CURRENT_SENSOR] = 0 if readings.current_valid else 1
 
         for row in _SENSOR_ROWS:
             named = named or levels[row] >= faults.TRIPPED
         values[faults.STALE_READING] = 0 if readings.valid or named else 1
 
-    def _cells(self, sample: Sample, readings: Readings) -> None:
+    def _cells(self, readings: Readings) -> None:
         values = self.values
         places = self.places
         high = readings.high_100uv
         low = readings.low_100uv
         spread = high - low
-        tap = 0
         if not readings.cells_valid:
-            high = low = spread = tap = UNKNOWN
-        elif spread > 2 * _TAP_SHIFT_100UV and _is_bad_tap(readings, len(sample.cell_100uv)):
             high = low = spread = UNKNOWN
-            tap = 1
-            places[faults.SENSE_TAP] = min(readings.high_cell, readings.low_cell)
-        values[faults.SENSE_TAP] = tap
         values[faults.CELL_OVERVOLTAGE] = high
         values[faults.CELL_UNDERVOLTAGE] = values[faults.DEEP_DISCHARGE] = low
         values[faults.CELL_SPREAD] = spread
@@ -133,11 +126,3 @@ class Symptoms:
         values[faults.BLEED_CAPPED] = places[faults.BLEED_CAPPED] = balancer.capped_cell
         values[faults.EQUALIZER_SILENT] = places[faults.EQUALIZER_SILENT] = balancer.silent_module
         values[faults.EQUALIZER_REFUSED] = places[faults.EQUALIZER_REFUSED] = balancer.refused_module
-
-
-def _is_bad_tap(readings: Readings, cells: int) -> bool:
-    """Whether the highest and the lowest cell are neighbours whose mean is that of the others."""
-    if cells < 3 or abs(readings.high_cell - readings.low_cell) != 1:
-        return False
-    pair = readings.high_100uv + readings.low_100uv
-    return abs(pair // 2 - (readings.pack_100uv - pair) // (cells - 2)) <= _TAP_MATCH_100UV

@@ -1,11 +1,12 @@
 """A board file: read, checked as a whole, and compiled for the firmware."""
 
 import copy
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, field_validator
 
 from ubms import config as compiled
 from ubms.core import State, settings
@@ -35,7 +36,7 @@ class Board(Section):
     """One with no `mcu` has no pins or chips: it serves a table's replay, or a simulation of the core."""
 
     version: Literal[1] = 1
-    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]{0,31}$")
+    name: str
     mcu: Literal["rp2040", "stm32f405"] | None = None
     tick_ms: int = Field(default=100, ge=20, le=60_000)
     estimate_s: int = Field(default=1, ge=1, le=60)
@@ -52,6 +53,13 @@ class Board(Section):
 
     _profile: Profile = PrivateAttr()
     _sensors: int = PrivateAttr(default=0)
+
+    @field_validator("name")
+    @classmethod
+    def _fits_the_console(cls, name: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._+-]{0,31}", name):
+            raise ValueError(f"{name!r:.40} will not do. Give one word of up to 32 of A-Z, 0-9 and ._+-")
+        return name
 
     @property
     def profile(self) -> Profile:
