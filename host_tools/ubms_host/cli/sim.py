@@ -30,8 +30,9 @@ def sim(
         bool, typer.Option("--serve", help="Run in real time behind a serial port that acts as a board.")
     ] = False,
     speed: Annotated[
-        float, typer.Option(min=0.01, max=1000, help="With --serve: simulated seconds in each real one.")
-    ] = 1.0,
+        float | None,
+        typer.Option(min=0.01, max=1000, help="With --serve: simulated seconds in each real one."),
+    ] = None,
     runtime: Annotated[
         str | None,
         typer.Option(help="direct (the core alone), or the whole firmware on cpython, unix or pico."),
@@ -69,10 +70,12 @@ def sim(
         with progress("Simulating") as show:
             steps = run_scenario(path, show)
         _show([json.dumps(steps.as_json(), indent=2)] if as_json else steps.lines())
+    elif speed and not serve:
+        raise BadInput("--speed is for --serve. Without that, a scenario runs as fast as it can.")
     elif serve:
         if record or as_json:
             raise BadInput("--serve takes no --record or --json. To record, run `ubms log` on its port.")
-        _serve(scenario, changes, speed)
+        _serve(scenario, changes, speed or 1)
     else:
         loaded = load_scenario(scenario, changes)
         if record and record.exists() and not overwrite:

@@ -7,8 +7,7 @@ from math import exp
 from ubms_host.sim.chemistry import TABLE_END, TABLE_START, TABLE_STEPS, Chemistry
 
 _REFERENCE_C = 25.0
-_COLDEST_C = -60.0  # the fitted temperature laws are not followed beyond these
-_HOTTEST_C = 60.0
+_HOTTEST_C = 60.0  # the fitted temperature laws are not followed beyond this
 _LAST_PLACE = (TABLE_END - TABLE_START) * TABLE_STEPS
 
 
@@ -80,7 +79,7 @@ class Cells:
             loss = cooling * airflow[k]
             temp = (temps[k] + (own_w + heat_w[k]) * warming / capacity_ah + loss * ambient_c) / (1 + loss)
             temps[k] = temp
-            colder = _REFERENCE_C - (_HOTTEST_C if temp > _HOTTEST_C else max(temp, _COLDEST_C))
+            colder = _REFERENCE_C - (temp if temp < _HOTTEST_C else _HOTTEST_C)
 
             rate = (amps - self.leak_a[k]) / capacity_ah
             socs[k] = soc = socs[k] + rate * hours

@@ -9,9 +9,9 @@ from ubms import sample as inputs
 from ubms.core import State, step
 from ubms.keeper import Keeper
 from ubms.link.commands import Commands
-from ubms.link.recorder import Recorder
 from ubms_host.config.board import Board
 from ubms_host.config.units import to_dk
+from ubms_host.replay.header import recorder_for
 from ubms_host.sim.pack import Pack
 from ubms_host.sim.scenario import Sensors
 
@@ -67,7 +67,7 @@ class DirectBoard:
         self._defects: dict[str, set[int]] = {}
 
         self._record = record
-        self._recorder = Recorder(self.state, self.sample, board.compile())
+        self._recorder = recorder_for(self.state, self.sample, board.compile())
         self._keeper = Keeper(self.state, _Blank(), False)
         self._commands = Commands(self.state, self.sample, self._keeper, self._recorder)
         if record:

@@ -1,7 +1,8 @@
 """A scenario file: a board, the cells on it, what its sensors get wrong, and what is done to it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -74,6 +75,7 @@ class ScenarioFile(Section):
     runtime: Runtime = "direct"
     seed: int = Field(default=0, ge=0)
     set: dict[str, Any] = Field(default_factory=dict)  # keys of the board file
+    set_direct: dict[str, Any] = Field(default_factory=dict)  # those that no real board could have
     cells: Cells = Cells()
     sensors: Sensors = Sensors()
     goal: Goal = Goal()
@@ -131,15 +133,13 @@ def load_scenario(
     file = validate(ScenarioFile, values, source)
 
     skipped = ("tick_ms", "estimate_s") if real_time else ()
-    overrides = {key: value for key, value in _flatten(file.set) if key not in skipped} | board_changes
+    overrides = {key: value for key, value in _flatten(file.set) if key not in skipped}
     if file.runtime == "direct":
-        overrides["mcu"] = None  # with no chips to keep awake, a tick may be long
+        overrides |= dict(_flatten(file.set_direct), mcu=None)  # so it needs no pins, and a tick may be long
+    overrides |= board_changes
+    beside = Path() if "board" in (changes or {}) else path.parent
     try:
-        if isinstance(file.board, dict):
-            board = make_board(file.board, path, overrides=overrides)
-        else:
-            beside = Path() if "board" in (changes or {}) else path.parent
-            board = load_board(file.board, overrides=overrides, beside=beside)
+        board = _changed_board(partial(_load_board, file.board, path, beside), overrides)
     except BadInput as error:
         raise BadInput(f"{source}: in its board, {str(error).removeprefix(f'{path}: ')}") from error
     if file.runtime != "direct" and not board.mcu:
@@ -152,6 +152,30 @@ def load_scenario(
     except ValueError as error:
         raise BadInput(f"{source}: {error}.") from error
     return scenario
+
+
+def _load_board(wanted: str | dict[str, Any], scenario: Path, beside: Path, changes: dict[str, Any]) -> Board:
+    if isinstance(wanted, dict):
+        return make_board(wanted, scenario, overrides=changes)
+    return load_board(wanted, overrides=changes, beside=beside)
+
+
+def _changed_board(load: Callable[[dict[str, Any]], Board], changes: dict[str, Any]) -> Board:
+    """A mistake is laid at the board file's door only if it is there without the changes too."""
+    try:
+        return load(changes)
+    except BadInput as error:
+        reason = str(error).split(".toml: ", 1)[-1]
+    unchanged = load({"mcu": None})
+    for key in ("flyback.law", "passive.mode"):
+        table = key.split(".")[0]
+        if key in changes and getattr(unchanged, table) is None:
+            if changes[key] == "off":
+                return _changed_board(
+                    load, {other: value for other, value in changes.items() if other != key}
+                )
+            raise BadInput(f"{key} cannot be chosen: the board has no [{table}] table. Leave it out.")
+    raise BadInput(f"as [set] and the command line change it: {reason}")
 
 
 def _change(values: dict[str, Any], key: str, value: Any, source: str) -> None:

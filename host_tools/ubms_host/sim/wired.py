@@ -19,8 +19,10 @@ from ubms_host.sim.scenario import Scenario
 from ubms_host.sim.serial_port import Simulated
 from ubms_host.sim.wiring import Wiring
 
-_PATIENCE_TICKS = 300  # for a first tick, a reply or a snapshot
-_CELLS_PER_ANSWER = 12  # the stream waits for acknowledgements, so a larger pack is answered more often
+_PATIENCE_TICKS = 100  # for a first tick, a reply or a snapshot
+_LEEWAY_S = 0.02  # for a tick that takes longer than the rest
+_LAST_WORDS = 300  # bytes, which show a traceback
+_TURN_S = 0.002  # the stream waits for each acknowledgement, so it is answered quickly while it flows
 _OPEN_THERMISTOR_C = -200.0
 
 
@@ -89,15 +91,18 @@ class WiredBoard:
         self._runtime = start_runtime(scenario, self._wiring)
         self._record = record
         self._tick_s = scenario.board.tick_ms / 1000
-        self._answers = 1 + pack.cells // _CELLS_PER_ANSWER
+        self._flowing = False
+        self._end_s = 0.0
         self._stream = Stream()
         self._decoder = Decoder()
         self._tick: Values = {}
         self._snapshot: Values = {}
         self._said = ""
+        self._last_words = b""
         try:
             self._runtime.write(START)
             self._wait_for("its first tick", lambda: self._tick)
+            self._fall_in()
         except BaseException:
             self.close()
             raise
@@ -109,10 +114,10 @@ class WiredBoard:
 
     def tick(self, demand_a: float) -> None:
         self._wiring.demand_a = demand_a
-        end_s = self._wiring.clock.now + self._tick_s
-        for left in range(self._answers, 0, -1):
-            self._runtime.run(max(end_s - self._wiring.clock.now, 0) / left)
-            self._listen()
+        self._end_s = end_s = self._end_s + self._tick_s
+        while self._flowing and self._wiring.clock.now + _TURN_S < end_s:
+            self._run(_TURN_S)
+        self._run(max(end_s - self._wiring.clock.now, 0))
 
     def command(self, line: str) -> list[str]:
         self._said = ""
@@ -133,15 +138,30 @@ class WiredBoard:
     def close(self) -> None:
         self._runtime.close()
 
+    def _fall_in(self) -> None:
+        """End each tick here just after the board's, so that its frames are answered while it still waits."""
+        while self._flowing:
+            self._run(_TURN_S)
+        seen = self._tick
+        limit_s = self._wiring.clock.now + self._tick_s
+        while self._tick is seen and self._wiring.clock.now < limit_s:
+            self._run(_TURN_S)
+        self._run(_LEEWAY_S)
+        self._end_s = self._wiring.clock.now
+
     def _wait_for(self, what: str, has_come: Callable[[], object]) -> None:
         for _ in range(_PATIENCE_TICKS):
             if has_come():
                 return
             self.tick(self._wiring.demand_a)
-        raise UbmsError(f"the simulated board did not send {what}. Look at it with --serve and a terminal.")
+        raise UbmsError(f"the simulated board did not send {what}. It last sent {self._last_words!r}")
 
-    def _listen(self) -> None:
-        frames, answer = self._stream.feed(self._runtime.read())
+    def _run(self, seconds: float) -> None:
+        self._runtime.run(seconds)
+        data = self._runtime.read()
+        self._last_words = (self._last_words + data)[-_LAST_WORDS:]
+        frames, answer = self._stream.feed(data)
+        self._flowing = bool(frames)
         if answer:
             self._runtime.write(answer)
         for frame in frames:
