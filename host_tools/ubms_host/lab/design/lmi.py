@@ -16,7 +16,7 @@ multiplies the delayed term by exp(r h), and the curve (h, exp(r h)) lies within
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -76,7 +76,7 @@ class Functional:
             2 * mean_old - delayed - oldest,
         ]
 
-        def form(left: list[Matrix], unknown: Expression, right: list[Matrix] | None = None) -> Expression:
+        def form(left: Sequence[Matrix], unknown: Expression, right: Sequence[Matrix] = ()) -> Expression:
             return np.vstack(left).T @ unknown @ np.vstack(right or left)
 
         return (

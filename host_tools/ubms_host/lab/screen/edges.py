@@ -42,6 +42,8 @@ def find_edges(readings: Iterable[Reading], names: list[str], source: str) -> li
         return step[1].current_a - step[0].current_a
 
     for reading in readings:
+        if not any(reading.cell_v):
+            continue  # a monitor that was busy or silent; the rows around it still give the edge
         if abs(reading.current_a) > peak_a:
             peak_a = abs(reading.current_a)
             steps = [step for step in steps if abs(size_a(step)) > LEAST_STEP * peak_a]

@@ -40,6 +40,7 @@ class Body:
         """`header_at` indexes `sheet.head`; None means that the sheet has no header."""
         self.sheet = sheet
         self.has_header = header_at is not None
+        self._indent = 0
         below, least = (sheet.head, 2) if header_at is None else (sheet.head[header_at + 1 :], 1)
         self.head = list(dropwhile(lambda line: _values_in(line[1]) < least, below))
         if not self.head:
@@ -48,6 +49,11 @@ class Body:
             self.headings = [f"column {n + 1}" for n in range(max(len(fields) for _, fields in self.head))]
         else:
             self.headings = _headings_at(sheet, header_at)
+            # Where summaries of cycles and steps are set among the records, each kind has its own indent.
+            indent = _indent(self.headings)
+            records = [line for line in self.head if _indent(line[1]) >= indent]
+            if indent and 2 * len(records) > len(self.head):
+                self._indent, self.head = indent, records
         try:
             texts = (text for _, fields in self.lines() for text in fields)
             told = {"point": ".", "comma": ","}.get(choices.words.get("decimal", ""))
@@ -56,7 +62,8 @@ class Body:
             raise self.refusal(str(error), "decimal=comma or decimal=point") from error
 
     def lines(self) -> Iterator[Line]:
-        return dropwhile(lambda line: line[0] < self.head[0][0], self.sheet.lines())
+        lines = dropwhile(lambda line: line[0] < self.head[0][0], self.sheet.lines())
+        return (line for line in lines if _indent(line[1]) >= self._indent) if self._indent else lines
 
     def samples(self, column: Column) -> list[str]:
         """Some of a column's first fields, missing ones aside."""
@@ -155,6 +162,10 @@ def _headings_at(sheet: Sheet, at: int) -> list[str]:
 def _names_a_time(text: str) -> bool:
     """True of a heading such as `Test (Sec)`, and not of a bare unit."""
     return base_unit(classify(text).role) == "s" and not parse_unit(text)
+
+
+def _indent(fields: list[str]) -> int:
+    return next((at for at, text in enumerate(fields) if text.strip()), 0)
 
 
 def _values_in(fields: list[str]) -> int:

@@ -70,6 +70,8 @@ def date_order(texts: Iterable[str]) -> str:
             if not re.fullmatch(r"\d\d?[-/ ]\d\d?[-/ ]\d+", match["date"]):
                 return "ymd" if re.match(r"\d{4}", match["date"]) else "dmy"  # or dots, or a month's name
             days[match["date"]] = None
+    if not days:
+        return "dmy"
     steps = {}
     for order in ("dmy", "mdy"):
         try:

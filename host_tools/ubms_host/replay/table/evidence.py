@@ -8,6 +8,7 @@ _STEP_V = 0.002
 _DRIFT_V = 0.005
 _DRIFT_S = 30
 _SLOW_ROWS_S = 900
+_NO_CURRENT_A = 0.001
 
 
 class Sign(NamedTuple):
@@ -92,6 +93,8 @@ class Evidence:
             return Sign(steps, from_steps)
         if drift and not steps:
             return Sign(drift, "from the voltage's drift")
+        if self.peak_a < _NO_CURRENT_A:
+            return Sign(1, "next to no current flows")
         raise ValueError("the voltage does not show which sign of the current is charging")
 
     def counter_scale(self) -> float:

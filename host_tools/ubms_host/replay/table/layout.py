@@ -122,7 +122,7 @@ class Layout:
         numbered = [column for column in found if column.number]
         cells = sorted((c for c in numbered if c.rank == numbered[0].rank), key=lambda c: c.number)
         plain = [column for column in found if not column.number]
-        if plain and (len(cells) < 2 or (cells[0].rank > plain[0].rank and self._is_one_cell(plain[0]))):
+        if plain and (len(cells) < 2 or self._are_probes(cells, plain[0])):
             return self._single("voltage", plain)
         if len(cells) > MAX_CELLS:
             cause = f"{len(cells)} cells are more than the limit of {MAX_CELLS}"
@@ -133,8 +133,10 @@ class Layout:
                 raise self.body.refusal(f"{names:.200} are the same cell", "cells=FIRST..LAST")
         return cells
 
-    def _is_one_cell(self, column: Column) -> bool:
-        return self.body.typical(column) * (column.unit.scale if column.unit else 1) <= MAX_CELL_V
+    def _are_probes(self, numbered: list[Column], main: Column) -> bool:
+        """Whether numbered voltages are a cycler's spare inputs, beside its one cell."""
+        main_v = self.body.typical(main) * (main.unit.scale if main.unit else 1)
+        return 0 < main_v <= MAX_CELL_V and (numbered[0].rank > main.rank or self.body.typical(*numbered) < 1)
 
     def _temps(self) -> list[Column]:
         found = self._found["temp"]

@@ -70,7 +70,7 @@ _PATTERNS = [
         ("ambient", "(?=.*(temp|^t))(.*(amb|chamber|env|room|oven).*)"),
         (
             "temp",
-            f"(?!.*(set|limit|mos|fet|pcb|board|die|ic$|delta|diff|rise|rate|max|min|attempt)).*{_DEGREES}.*",
+            f"(?!.*(set|limit|mos|fet|pcb|board|circuit|die|ic$|delta|diff|rise|rate|max|min|attempt)).*{_DEGREES}.*",
         ),
         ("temp", "t(cell|batt?|surf|surface)|ntc|thermistor|thermocouple|tc"),
         ("temp", f"{_WHOSE}((max|min){_WHOSE}{_DEGREES}|{_DEGREES}(max|min))"),

@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property, partial
@@ -27,7 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_NUMBER_LIKE = re.compile(r"[\s\"']*[-+\u2212]?[.,]?\d[\d.,:]*(e[-+]?\d+)?\s?[^\W\d]{0,3}[\s\"]*", re.I)
+_NUMBER_LIKE = re.compile(r"[\s\"']*[-+\u2212]?[.,]?\d+([.,:]\d+)*(e[-+]?\d+)?\s?[^\W\d]{0,3}[\s\"]*", re.I)
 
 Line = tuple[int, list[str]]
 
@@ -93,7 +93,7 @@ def _separator(text: str) -> str:
     lines = [line[:2000] for line in text.splitlines() if line.strip()][-40:]
 
     def numbers(separator: str) -> int:
-        rows = (next(csv.reader([line], delimiter=separator)) for line in lines)
+        rows = (_split([line], separator) for line in lines)
         return sum(bool(_NUMBER_LIKE.fullmatch(field)) for row in rows if len(row) > 1 for field in row)
 
     counts = {separator: numbers(separator) for separator in SEPARATORS}
@@ -133,9 +133,15 @@ def _quoted(line: str, rest: Iterator[tuple[int, str]], separator: str, place: s
         raise csv.Error
 
     try:
-        return next(csv.reader(continued(), delimiter=separator, skipinitialspace=True))
+        return _split(continued(), separator)
     except csv.Error as error:
         raise BadInput(f"{place} opens a quote that does not close. Remove or close it.") from error
+
+
+def _split(lines: Iterable[str], separator: str) -> list[str]:
+    fields = next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    # A spreadsheet that did not know the separator saves each whole line as one quoted field.
+    return fields[0].split(separator) if len(fields) == 1 else fields
 
 
 def _workbook(path: Path) -> list[Sheet]:

@@ -50,7 +50,7 @@ class Timeline:
         elif source.is_clock and raw + DAY_S / 2 < self._raw < DAY_S:
             self._offset += DAY_S  # midnight
         self._raw = raw
-        now = round(raw + self._offset, 6) if self._offset else raw
+        now = round(raw + self._offset, 4) if self._offset else raw
         if last is not None and not last <= now <= last + MAX_GAP_S:
             if now > last:
                 raise ValueError(
@@ -70,7 +70,7 @@ class Timeline:
 def time_sources(layout: Layout, choices: Choices) -> Iterator[TimeSource]:
     """The ways to read the time, the best first."""
     body = layout.body
-    firsts = {column: texts[0] for column in layout.times if (texts := body.samples(column))}
+    firsts = {column: _usual(texts) for column in layout.times if (texts := body.samples(column))}
     dates = [column for column, text in firsts.items() if is_date(text)]
     days = [column for column in dates if ":" not in firsts[column]]
     for column, text in firsts.items():
@@ -84,6 +84,11 @@ def time_sources(layout: Layout, choices: Choices) -> Iterator[TimeSource]:
         if body.samples(column) and column not in dates:
             source = _elapsed(body, column, [], choices)
             yield TimeSource(column, f"{source.told}, joined over its steps", source.seconds, restarts=True)
+
+
+def _usual(texts: list[str]) -> str:
+    """A field that shows the column's form, though one may be damaged, or a midnight have lost its clock."""
+    return sorted(texts, key=len)[len(texts) // 2]
 
 
 def _is_time_of_day(column: Column) -> bool:
@@ -104,7 +109,7 @@ def _dated(body: Body, choices: Choices, column: Column, clock: Column | None = 
 
 
 def _elapsed(body: Body, column: Column, dates: list[Column], choices: Choices) -> TimeSource:
-    if is_clock(body.samples(column)[0]):
+    if is_clock(_usual(body.samples(column))):
         read = partial(clock_seconds, last_part_s=column.unit.scale if column.unit else None)
         told = f"{column.name!r} as h:m:s"
         return TimeSource(column, told, lambda fields: read(column.text(fields)), is_clock=True)
