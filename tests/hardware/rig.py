@@ -1,5 +1,7 @@
 """A shipped board's hardware round a pack, and the check that a recording replays exactly."""
 
+from itertools import pairwise
+
 from ubms_host.config.board import load_board
 from ubms_host.replay.opening import open_replay
 from ubms_host.sim.pack import make_pack
@@ -31,4 +33,4 @@ def assert_replays_exactly(recording, folder, ticks, snapshots=0):
 
 
 def longest_gap_s(times):
-    return max(later - earlier for earlier, later in zip(times, times[1:], strict=False))
+    return max(later - earlier for earlier, later in pairwise(times))

@@ -13,6 +13,7 @@ from ubms_host.sim.wiring import Wiring
 _WATCHDOG_LOAD = 0x04
 _GPIO_IN = 0x04
 _SPI_CONTROL = 0x00
+_I2C_TX_EMPTY = 1 << 4
 _I2C_BYTE_S = 9 / 400_000
 
 
@@ -162,6 +163,8 @@ class EmulatedPico:
         elif answers:
             self._i2c_written = bytearray()
         self._i2c.complete_connect(answers)
+        if not answers:
+            self._i2c._set_interrupts(_I2C_TX_EMPTY)  # rp2040py flushes the queue without saying so
 
     def _on_i2c_write(self, byte: int) -> None:
         self._pass_i2c_byte()

@@ -31,9 +31,7 @@ def _mounted(content: bytes | None) -> Any:
     context = UserContext(FILES_END - FILES_AT)
     if content:
         context.buffer[:] = content
-    return LittleFS(
-        context, block_size=_BLOCK_BYTES, block_count=_BLOCKS, prog_size=256, disk_version=0x20000
-    )
+    return LittleFS(context, block_size=_BLOCK_BYTES, block_count=_BLOCKS, prog_size=256)
 
 
 def pack_files(files: Mapping[str, bytes]) -> bytes:

@@ -13,7 +13,6 @@ from functools import partial
 from math import inf
 from typing import Any, Protocol, Self
 
-from ubms.config import FILE as CONFIG_FILE
 from ubms_host.config.board import Board
 from ubms_host.device.bundle import PINS_FILE, sources
 from ubms_host.shipped import FIRMWARE_SCRIPTS
@@ -43,7 +42,7 @@ def source_files(board: Board) -> dict[str, bytes]:
     return {
         PINS_FILE: " ".join(board.output_pins()).encode(),
         **{name: path.read_bytes() for name, path in (scripts | sources()).items()},
-        CONFIG_FILE: board.compile(),
+        **board.files(),
     }
 
 

@@ -1,5 +1,7 @@
 """Runs a board's Python files on CPython, with modules of their own that no other board or host code sees."""
 
+import __future__
+
 import builtins
 from functools import cache
 from importlib import import_module
@@ -14,7 +16,10 @@ _SAME_ON_BOTH = {"array", "binascii", "collections", "errno", "hashlib", "io", "
 
 @cache
 def _compiled(path: str, source: bytes) -> CodeType:
-    return compile(source, str(FIRMWARE_SCRIPTS / path), "exec", dont_inherit=True)
+    """MicroPython never evaluates an annotation."""
+    flags = __future__.annotations.compiler_flag
+    code: CodeType = compile(source, str(FIRMWARE_SCRIPTS / path), "exec", flags, dont_inherit=True)
+    return code
 
 
 class Interpreter:
@@ -26,6 +31,7 @@ class Interpreter:
         stdout = self.modules["sys"].stdout
         self._builtins = vars(builtins) | {
             "__import__": self._import,
+            "micropython": self.modules["micropython"],  # the compiler knows its decorators without an import
             "open": mcu.filesystem.open,
             "print": lambda *values, sep=" ", end="\n": stdout.write(sep.join(map(str, values)) + end),
         }

@@ -140,7 +140,9 @@ class Mcu(ABC):
             "os": SimpleNamespace(**{name: getattr(files, name) for name in os_names}),
             "select": SimpleNamespace(poll=partial(Poll, cable, self.spend), POLLIN=POLLIN, POLLOUT=POLLOUT),
             "gc": SimpleNamespace(collect=partial(self.spend, _COLLECT_S), mem_free=int, mem_alloc=int),
-            "micropython": SimpleNamespace(kbd_intr=partial(setattr, cable, "interrupt_byte")),
+            "micropython": SimpleNamespace(
+                kbd_intr=partial(setattr, cable, "interrupt_byte"), viper=_as_it_is, native=_as_it_is
+            ),
             "sys": SimpleNamespace(
                 platform=self.platform,
                 stdin=stdio,
@@ -165,6 +167,10 @@ class Mcu(ABC):
     @abstractmethod
     def soft_reset(self) -> None:
         """Pin levels and the watchdog outlast it."""
+
+
+def _as_it_is(function: object) -> object:
+    return function
 
 
 def _soft_reset() -> None:

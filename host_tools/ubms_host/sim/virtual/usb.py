@@ -82,15 +82,19 @@ class Stdio:
             self.buffer = Stdio(cable, spend, drops, False)
 
     def write(self, data: Buffer | str, *span: int) -> int:
-        """When the buffer stays full, rp2 gives up on the rest after half a second, and stm32 on a byte."""
+        """When the buffer stays full, stm32 gives up on a byte after half a second, and rp2 on all the rest.
+
+        On rp2 a write that got some bytes out is then tried once more.
+        """
         self._spend(0)
         asked = part_of(data, span)
         left = asked.replace(b"\n", b"\r\n") if self._cooked else asked
-        waited_s = 0.0
+        waited_s, patience_s = 0.0, _BLOCKS_FOR_S
         while left:
             if taken := self._cable.offer(left):
                 left, waited_s = left[taken:], 0.0
-            elif waited_s < _BLOCKS_FOR_S:
+                patience_s = _BLOCKS_FOR_S * (2 if self._drops else 1)
+            elif waited_s < patience_s:
                 self._spend(_WAIT_STEP_S)
                 self._cable.blocked_s += _WAIT_STEP_S
                 waited_s += _WAIT_STEP_S

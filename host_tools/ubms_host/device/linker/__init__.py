@@ -1,0 +1,40 @@
+"""Rewrites the firmware's sources as one program, so that it fits a board's heap and starts sooner.
+
+Stock MicroPython holds all imported code in RAM, with every name that the code uses and a dictionary for
+each module. It folds a `const()` only inside its own module, and finds a builtin only after it has searched
+all of a module's globals. The sources are written for their readers, and each of those costs is removed here.
+"""
+
+import ast
+from collections.abc import Mapping
+from functools import cache
+
+from ubms_host.device.linker.merging import merge
+from ubms_host.device.linker.naming import shorten_arguments, shorten_private_attributes
+from ubms_host.device.linker.pruning import Pruner
+from ubms_host.device.linker.releasing import fill_release
+
+ENTRY = "ubms.app"
+APART = {"ubms", "ubms.config"}  # the host imports these on a board, and they must not bring in the rest
+
+
+def link(sources: Mapping[str, bytes], platform: str) -> dict[str, bytes]:
+    """Both map a module's path on the board, such as "ubms/app.py", to its text."""
+    return dict(_link(tuple(sources.items()), platform))
+
+
+@cache
+def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, bytes]:
+    paths = {
+        path.removesuffix(".py").removesuffix("/__init__").replace("/", "."): path for path, _ in sources
+    }
+    texts = dict(sources)
+    trees = {name: Pruner(platform).visit(ast.parse(texts[path], path)) for name, path in paths.items()}
+    nodes = [node for tree in trees.values() for node in ast.walk(tree)]
+    shorten_arguments(trees, nodes)
+    shorten_private_attributes(nodes)
+    linked = merge(trees, ENTRY, APART)
+    fill_release(linked, ENTRY)
+    return {
+        paths[name]: ast.unparse(ast.fix_missing_locations(tree)).encode() for name, tree in linked.items()
+    }
