@@ -6,10 +6,9 @@ the cell turns back, or rests there, that span is weighed into the estimate, and
 
 from ubms.config import Config
 from ubms.core.period import Period, clamp, scale
-from ubms.core.workspace import Workspace
-from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-GAIN_ONE = const(8192)  # a gain is the profile's capacity over the cell's
+# A gain is the profile's capacity over the cell's, in 2^-13
 _LEAST_GAIN = const(6144)
 _MOST_GAIN = const(16_384)
 
@@ -22,11 +21,16 @@ _BEST_MOVED = const(4)  # from the anchor, without its sign, in 2^-14 of the pro
 _VARIANCE = const(5)  # of the gain, as a share of it, in 2^-20
 _RECORD = const(6)
 
+# Slots of a cell's view (cell_model.py)
+_IMPLIED = const(6)
+_DOUBT = const(7)
+_VIEW = const(8)
+
 _WELL_KNOWN = const(2300)  # 3.5 points
 _UNKNOWN = const(6000)
 _LEAST_SPAN = const(19_661)  # 30 points
 _NEARBY = const(490)  # 3 % of the capacity
-_MAX_MOVED = const(1 << 29)
+_MODULO = const(0x3FFFFFFF)  # charge is counted modulo four capacities
 _FIRST_VARIANCE = const(6700)  # (8 %)^2
 _RESTORED_VARIANCE = const(944)  # (3 %)^2
 _AGEING = const(10)  # (0.3 %)^2 a span
@@ -36,124 +40,112 @@ _EVERY_MS = const(4000)
 
 
 @micropython.viper
-def count(moved: ptr32, charges: ptr32, first: int, end: int) -> int:
-    """Add a period's charge, under 2^28, to what has moved since each anchor, held within 2^29."""
-    pad = int(PAD)
-    for cell in range(first, end):
-        total = (moved[cell] << pad >> pad) + (charges[cell - first] << pad >> pad)
-        if total < _MAX_MOVED and total > -_MAX_MOVED:
-            moved[cell] = total
-    return 0
-
-
-@micropython.viper
-def measure(
+def follow(
+    cell: int,
     records: ptr16,
+    view: ptr32,
+    end: int,
     moved: ptr32,
-    gains: ptr16,
-    capacity_mah: ptr32,
-    implied: ptr32,
-    doubts: ptr32,
-    profile_mah: int,
+    counter: int,
     drift: int,
     rested: int,
-    first: int,
-    end: int,
 ) -> int:
-    """Offer each cell's present point, and return how many spans were weighed in.
+    """Offer each cell's present point. Return a cell whose span is complete, or else `end`.
 
-    Doubts are under 2^13 and charges under 2^15, so their products fit.
+    The charge since a cell's anchor is the pack's `counter` plus its `moved`. Doubts are under 2^13 and
+    charges under 2^15, so their products fit.
     """
-    pad = int(PAD)
-    spans = 0
-    for cell in range(first, end):
+    modulo = _MODULO
+    complete = end
+    seen = 0
+    while cell < end:
         at = cell * _RECORD
-        doubt = doubts[cell - first]
-        soc = implied[cell - first]
+        doubt = view[seen + _DOUBT]
+        soc = view[seen + _IMPLIED]
         anchor_doubt = records[at + _ANCHOR_DOUBT] + drift
         if anchor_doubt > _UNKNOWN:
             anchor_doubt = _UNKNOWN
-        signed = moved[cell] << pad >> pad
-        away = signed >> 14 if signed > 0 else (0 - signed) >> 14
+        away = ((moved[cell] + counter) & modulo) >> 14
+        span = soc - records[at + _ANCHOR]
+        if away >> 15:
+            away = 65_535 - away
+            span = 0 - span
         best_away = records[at + _BEST_MOVED]
-        both = anchor_doubt + records[at + _BEST_DOUBT]
-
         if best_away and (away + _NEARBY < best_away or rested):
-            span = records[at + _BEST] - records[at + _ANCHOR]
-            moved[cell] = signed - (best_away << 14) if span > 0 else signed + (best_away << 14)
-            if span < 0:
-                span = 0 - span
-            error = (both << 10) // span
-            variance = records[at + _VARIANCE] + _AGEING
-            weight = (variance << 12) // (variance + error * error + 1)
-            gain = (span << 11) // best_away
-            if gain > _LEAST_GAIN >> 1 and gain < _MOST_GAIN << 1:
-                gain = gains[cell] + (((gain - gains[cell]) * weight + 2048) >> 12)
-                gain = _LEAST_GAIN if gain < _LEAST_GAIN else _MOST_GAIN if gain > _MOST_GAIN else gain
-                gains[cell] = gain
-                capacity_mah[cell] = (profile_mah // gain << 13) + (
-                    (profile_mah % gain << 13) + (gain >> 1)
-                ) // gain
-                variance -= variance * weight >> 12
-                records[at + _VARIANCE] = variance if variance < _FIRST_VARIANCE else _FIRST_VARIANCE
-                spans += 1
-            records[at + _ANCHOR] = records[at + _BEST]
-            anchor_doubt = records[at + _BEST_DOUBT]
-            records[at + _BEST_MOVED] = 0
+            complete = cell
         elif doubt < _WELL_KNOWN:
-            span = soc - records[at + _ANCHOR] if signed > 0 else records[at + _ANCHOR] - soc
             if not best_away and (anchor_doubt == _UNKNOWN or (away < _NEARBY and doubt < anchor_doubt)):
                 records[at + _ANCHOR] = soc
                 anchor_doubt = doubt
-                moved[cell] = 0
-            elif span > _LEAST_SPAN and (anchor_doubt + doubt) * best_away < both * away + 1:
+                moved[cell] = (0 - counter) & modulo
+            elif (
+                span > _LEAST_SPAN
+                and (anchor_doubt + doubt) * best_away <= (anchor_doubt + records[at + _BEST_DOUBT]) * away
+            ):
                 records[at + _BEST] = soc
                 records[at + _BEST_DOUBT] = doubt
                 records[at + _BEST_MOVED] = away
         records[at + _ANCHOR_DOUBT] = anchor_doubt
-    return spans
+        seen += _VIEW
+        cell += 1
+    return complete
 
 
 class Capacity:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, view: ptr32) -> None:
         cells = config["cells"]
+        self._view = view
         self._profile_mah = config["cell.capacity_mah"]
         self.capacity_mah = zeros("i", cells)
         self.gains = zeros("H", cells)
         self.moved = zeros("i", cells)
         self.records = zeros("H", cells * _RECORD)
-        self.spans = 0  # measured so far, over all cells
-        self.rest_ms = self.waited_ms = self.drift_ppm = self.drift = 0
-        self.measuring = False
+        self.counter = self.rest_ms = self.drift_ppm = 0
+        self.drift = -1  # in 2^-16, since the last reading; -1 with no reading now
 
     def seed(self, cell: int, capacity_mah: int) -> None:
         """0 is the profile's capacity, which is trusted less than one that was measured."""
         profile_mah = self._profile_mah
-        known = capacity_mah not in (0, profile_mah)
-        capacity_mah = clamp(capacity_mah or profile_mah, (profile_mah + 1) // 2, profile_mah * 4 // 3)
-        self.capacity_mah[cell] = capacity_mah
-        self.gains[cell] = scale(profile_mah * 256, 32, capacity_mah)
+        self._set(cell, profile_mah * 8192 // capacity_mah if capacity_mah > 0 else 8192)
         at = cell * _RECORD
         self.records[at + _ANCHOR_DOUBT] = _UNKNOWN
         self.records[at + _BEST_MOVED] = 0
-        self.records[at + _VARIANCE] = _RESTORED_VARIANCE if known else _FIRST_VARIANCE
+        self.records[at + _VARIANCE] = _FIRST_VARIANCE if self.gains[cell] == 8192 else _RESTORED_VARIANCE
 
     def begin(self, period: Period, drift_ppm: int) -> None:
-        resting = abs(period.mean_rate) < _REST_RATE
-        self.rest_ms = min(self.rest_ms + period.span_ms, _REST_MS) if resting else 0
-        self.waited_ms = min(self.waited_ms + period.span_ms, _EVERY_MS)
-        self.drift_ppm = min(self.drift_ppm + drift_ppm, 1_000_000)
-        self.measuring = period.settled and self.waited_ms == _EVERY_MS
-        if self.measuring:
-            self.waited_ms = 0
+        self.counter = (self.counter - (1 << 29) + period.charge) & _MODULO ^ 1 << 29
+        resting = -_REST_RATE < period.mean_rate < _REST_RATE
+        self.rest_ms = clamp(self.rest_ms + period.span_ms, 0, _REST_MS) if resting else 0
+        self.drift_ppm = clamp(self.drift_ppm + drift_ppm, 0, 1_000_000)
+        self.drift = -1
+        if period.settled:
             self.drift = self.drift_ppm >> 4
             self.drift_ppm &= 15
 
-    def run(self, work: Workspace) -> None:
-        count(self.moved, work.charge, work.first, work.end)
-        if self.measuring:
-            spans = measure(
-                self.records, self.moved, self.gains, self.capacity_mah, work.implied, work.doubt,
-                self._profile_mah, self.drift, self.rest_ms == _REST_MS, work.first, work.end,
-            )  # fmt: skip
-            self.spans = (self.spans + spans) & 0xFFFFFF
+    def run(self, first: int, end: int) -> None:
+        """Spans are rare, and are weighed one a tick, so that the cells of a pack take turns."""
+        if self.drift >= 0:
+            rested = self.rest_ms == _REST_MS
+            cell = follow(first, self.records, self._view, end, self.moved, self.counter, self.drift, rested)
+            if cell < end:
+                self._weigh(cell)
+
+    def _weigh(self, cell: int) -> None:
+        records, at = self.records, cell * _RECORD
+        span, away = records[at + _BEST] - records[at + _ANCHOR], records[at + _BEST_MOVED]
+        self.moved[cell] = (((self.moved[cell] >> 14) - (away if span > 0 else -away)) & 0xFFFF) << 14
+        span = abs(span)
+        gain = (span << 11) // away
+        if _LEAST_GAIN >> 1 < gain < _MOST_GAIN << 1:
+            error = ((records[at + _ANCHOR_DOUBT] + records[at + _BEST_DOUBT]) << 10) // span
+            variance = records[at + _VARIANCE] + _AGEING
+            weight = (variance << 12) // (variance + error * error)
+            self._set(cell, self.gains[cell] + (((gain - self.gains[cell]) * weight + 2048) >> 12))
+            records[at + _VARIANCE] = variance - (variance * weight >> 12)
+        records[at + _ANCHOR] = records[at + _BEST]
+        records[at + _ANCHOR_DOUBT] = records[at + _BEST_DOUBT]
+        records[at + _BEST_MOVED] = 0
+
+    def _set(self, cell: int, gain: int) -> None:
+        self.gains[cell] = gain = clamp(gain, _LEAST_GAIN, _MOST_GAIN)
+        self.capacity_mah[cell] = scale(self._profile_mah, 8192, gain)

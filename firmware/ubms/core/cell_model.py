@@ -1,32 +1,26 @@
-"""The cell model: three RC pairs and hysteresis, on each cell's own current.
+"""The cell model: counted charge, three RC pairs and hysteresis.
 
-    v = OCV(z) + shift + M h + s (R i + R_knee i / (1 + |i| / knee)) + s s_slow (R1 f1 + R2 f2 + R3 f3)
+    v = OCV(z) + shift + M h + s (R i + R_knee i / (1 + |i| / knee) + s_slow (R1 f1 + R2 f2) + R3 f3)
     f' = f + a (i - f),  a = 1 - exp(-dt / tau)
-    h' = h + gain dq, within -1 and 1
+    h' = h + dq / reach, within -1 and 1
 
-The scales s are the cell's learned resistance over the profile's. Currents are rates (see period.py).
+The scales s are the cell's learned resistance over the profile's. The pairs are linear, so the pack's
+current is filtered once for all cells. A cell's own balancing current, which is small and steady, goes
+through one more pair that stands for all three. Currents are rates (see period.py).
 """
 
 from ubms.config import Config
-from ubms.core.cell_terms import CellTerms
-from ubms.core.period import ONE_C, Period, scale
-from ubms.core.workspace import Workspace
+from ubms.core.cell_terms import TERMS, look_up
+from ubms.core.period import ONE_C, Period, clamp, scale
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
-# Slots of a cell's state: the filtered rates in 2^-15, and h as the charge from midway between its ends
-_FAST = const(0)
-_MIDDLE = const(1)
-_SLOW = const(2)
-_BRANCH = const(3)
-_STATE = const(4)
-
-# Slots of a cell's terms (cell_terms.py)
-_R_CHARGE = const(0)
-_R_DISCHARGE = const(1)
+# Slots of a cell's terms (cell_terms.py). Those of charge and discharge come first, as in its scales.
+_CHARGING = const(0)
+_DISCHARGING = const(1)
 _R_KNEE = const(2)
-_R_FAST = const(3)
-_R_MIDDLE = const(4)
-_R_SLOW = const(5)
+_R1 = const(3)
+_R2 = const(4)
+_R3 = const(5)
 _SHIFT = const(6)
 _HYSTERESIS = const(7)
 _ERROR = const(8)
@@ -34,215 +28,210 @@ _TERMS = const(9)
 _SHIFT_BIAS = const(4096)
 
 # Slots of a cell's scales, in 2^-12 (resistance.py)
-_OF_CHARGE = const(0)
-_OF_DISCHARGE = const(1)
-_OF_RELAXING = const(2)
+_OF_PAIRS = const(2)
 _SCALES = const(3)
 
-# Slots of what is given to `advance`. The first three are each pair's a, in 2^-15.
-_CHARGE = const(3)
-_MEAN_RATE = const(4)
-_RATE = const(5)
-_KNEE_RATE = const(6)
-_UNKNOWN_RATE = const(7)
-_SPAN_MS = const(8)
-_CAPACITY_MAH = const(9)
-_BRANCH_GAIN = const(10)
-_LOAD_ERROR = const(11)
-_REACH = const(12)
-_GIVEN = const(13)
+# Slots of a cell's view: what the kernels hand each other within a tick. Voltages are in 100 uV.
+_OPEN = const(0)  # the OCV that the reading implies
+_OPEN_ERROR = const(1)  # one sigma
+_INSTANT = const(2)  # the drop across the profile's series resistance
+_RELAXING = const(3)  # and across its two faster pairs
+_DROP = const(4)  # both, with the cell's scales
+VIEW = const(8)  # soc.py fills the rest
 
-_MAX_RATE = const(31 * 1024)
-_MAX_DROP = const(30_000)
-_MAX_STEP = const(1 << 20)
+# Slots of what is given to `predict`. The first three are the filtered rates.
+_RATE = const(3)
+_KNEE_RATE = const(4)
+_CHARGE = const(5)
+_UNSURE_RATE = const(6)  # across all of a cell's resistance, this is the error that load adds
+_OWN_SETTLING = const(7)
+_OWN_WEIGHT = const(8)
+_CAPACITY_MAH = const(9)
+_REACH = const(10)  # the charge that takes h from 0 to 1
+_GIVEN = const(11)
+
 _BRIEF_GAP_S = const(30)
-_PRIOR_MS = const(2000)
-_FADE = const(3)
-_UNKNOWN_AT_START = const(256)  # the load before the first reading may have been C/4 off the load since
+_PRIOR_MS = const(100_000)  # the load since the start counts for half after this
+_RELAXED_MS = const(30_000_000)
+_REST_RATE = const(51)
+_UNKNOWN_RATE = const(128)  # by which the load before the start may have differed
 
 
 @micropython.viper
-def advance(
-    state: ptr32,
+def predict(
+    cell: int,
     terms: ptr16,
-    given: ptr32,
-    scales: ptr16,
-    balancing: ptr32,
-    cell_100uv: ptr16,
-    charges: ptr32,
-    instants: ptr32,
-    relaxings: ptr32,
-    drops: ptr32,
-    open_100uv: ptr32,
-    errors: ptr32,
-    first: int,
+    view: ptr32,
     end: int,
+    given: ptr32,
+    socs: ptr32,
+    branches: ptr32,
+    own_rates: ptr32,
+    balancing: ptr32,
+    moved: ptr32,
+    gains: ptr16,
+    scales: ptr16,
+    cell_100uv: ptr16,
 ) -> int:
-    """Move the RC pairs and hysteresis on by a period, and take their voltages off the readings.
+    """Count a period's charge, and take the model's overpotential off each reading.
 
-    Rates are under 2^15 and terms under 2^14, so three products sum to under 2^31. A filtered rate stays
-    between its old value and its input. Drops are held to 3 V before the scales, of 4 at most, apply.
+    A rate (2^15) times a term (2^13) is under 254,000 after the shift. With scales of 4 and 2.5 at most, in
+    2^-8, the drops sum to under 2^31. Gains are the profile's capacity over the cell's: 2 at most, in 2^-13.
     """
     pad = int(PAD)
-    pack_charge = given[_CHARGE] << pad >> pad
-    pack_rate = given[_MEAN_RATE] << pad >> pad
-    reach = given[_REACH]
+    fast = given[0] << pad >> pad
+    middle = given[1] << pad >> pad
+    slow = given[2] << pad >> pad
     now = given[_RATE] << pad >> pad
     knee = given[_KNEE_RATE] << pad >> pad
-    side = _R_CHARGE if now > 0 else _R_DISCHARGE
-    for cell in range(first, end):
-        k = cell - first
-        charge = pack_charge
-        rate = pack_rate
-        if balancing[cell]:
-            # Whole steps leave the count, and its remainder stays. A step is 611/8 of charge.
-            counted = balancing[cell] << pad >> pad
-            steps = counted // given[_CAPACITY_MAH]
-            balancing[cell] = counted - steps * given[_CAPACITY_MAH]
-            if steps:
-                if steps > _MAX_STEP:
-                    steps = _MAX_STEP
-                elif steps < -_MAX_STEP:
-                    steps = -_MAX_STEP
-                charge += (steps * 611 + 4) >> 3
-                rate += steps * 1049 // given[_SPAN_MS]
-                if rate > _MAX_RATE:
-                    rate = _MAX_RATE
-                elif rate < -_MAX_RATE:
-                    rate = -_MAX_RATE
-        charges[k] = charge
-
-        at = cell * _STATE
+    pack_charge = given[_CHARGE] << pad >> pad
+    capacity_mah = given[_CAPACITY_MAH]
+    reach = given[_REACH]
+    side = _CHARGING if now > 0 else _DISCHARGING
+    relaxing_side = _CHARGING if middle > 0 else _DISCHARGING
+    per_reach = (1 << 29) // (reach >> 8)
+    seen = 0
+    while cell < end:
         row = cell * _TERMS
-        value = state[at] << pad >> pad
-        value += (rate - (value >> 15)) * given[_FAST]
-        state[at] = value
-        relaxing = (value >> 15) * terms[row + _R_FAST]
-        value = state[at + _MIDDLE] << pad >> pad
-        value += (rate - (value >> 15)) * given[_MIDDLE]
-        state[at + _MIDDLE] = value
-        relaxing += (value >> 15) * terms[row + _R_MIDDLE]
-        value = state[at + _SLOW] << pad >> pad
-        value += (rate - (value >> 15)) * given[_SLOW]
-        state[at + _SLOW] = value
-        relaxing = (relaxing + (value >> 15) * terms[row + _R_SLOW] + 512) >> 10
+        r1 = terms[row + _R1]
+        r2 = terms[row + _R2]
+        r3 = terms[row + _R3]
+        pairs = r1 + r2 + r3
+        charge = pack_charge
+        offset = terms[row + _SHIFT] - _SHIFT_BIAS
+        if balancing[cell] | own_rates[cell]:
+            # Whole steps, 2^18 at most, leave the count and its remainder stays. Own rates are in 2^-23 C.
+            value = balancing[cell] << pad >> pad
+            steps = value // capacity_mah
+            balancing[cell] = value - steps * capacity_mah
+            value = own_rates[cell] << pad >> pad
+            value += steps * given[_OWN_WEIGHT] - (value >> 15) * given[_OWN_SETTLING]
+            own_rates[cell] = value
+            offset += (value >> 15) * pairs >> 8
+            steps = steps * 611 >> 3
+            charge += steps
+            moved[cell] = (moved[cell] + steps) & 0x3FFFFFFF
 
-        value = (state[at + _BRANCH] << pad >> pad) + charge
-        if value > reach:
-            value = reach
-        elif value + reach < 0:
-            value = 0 - reach
-        state[at + _BRANCH] = value
-        value = (value >> 8) * given[_BRANCH_GAIN] >> 14
-        offset = (value * terms[row + _HYSTERESIS] >> 14) + terms[row + _SHIFT] - _SHIFT_BIAS
+        gain = gains[cell]
+        value = socs[cell] + (charge >> 13) * gain + (((charge & 8191) * gain + 4096) >> 13)
+        if value >> 28:
+            value = 0xFFFFFFF if value > 0 else 0
+        socs[cell] = value
+
+        value = branches[cell] + charge  # from 0 to twice the reach
+        if value < 0:
+            value = 0
+        elif value >> 1 > reach:
+            value = reach << 1
+        branches[cell] = value
+        offset += (((value - reach) >> 8) * per_reach >> 16) * terms[row + _HYSTERESIS] >> 13
 
         # Balancing is paused while the cells are read, so only the pack's current flows then.
-        instant = (now * terms[row + side] + knee * terms[row + _R_KNEE] + 512) >> 10
-        load = instant if instant > 0 else 0 - instant
-        if load > _MAX_DROP:
-            load = _MAX_DROP
-            instant = _MAX_DROP if instant > 0 else -_MAX_DROP
+        series = terms[row + side]
+        instant = (now * series + knee * terms[row + _R_KNEE]) >> 10
+        relaxing = (fast * r1 + middle * r2) >> 10
         at = cell * _SCALES
-        if relaxing > 0:
-            if relaxing > _MAX_DROP:
-                relaxing = _MAX_DROP
-            load += relaxing
-            value = scales[at + _OF_CHARGE]
-        else:
-            if relaxing < -_MAX_DROP:
-                relaxing = -_MAX_DROP
-            load -= relaxing
-            value = scales[at + _OF_DISCHARGE]
-        drop = (instant * scales[at + side] + (relaxing * scales[at + _OF_RELAXING] >> 12) * value) >> 12
-        instants[k] = instant
-        relaxings[k] = relaxing
-        drops[k] = drop
-        open_100uv[k] = cell_100uv[cell] - drop - offset
-        load = (load * given[_LOAD_ERROR] >> 8) + terms[row + _ERROR]
-        if given[_UNKNOWN_RATE]:
-            load += (terms[row + _R_MIDDLE] + terms[row + _R_SLOW]) * given[_UNKNOWN_RATE] >> 10
-        errors[k] = load
-    return 0
-
-
-@micropython.viper
-def guess_branch(
-    state: ptr32, cell_100uv: ptr16, charged_100uv: int, reach: int, first: int, end: int
-) -> int:
-    """A pack is charged to the top and then drawn on, so a cell found below the top was last discharged."""
-    for cell in range(first, end):
-        state[cell * _STATE + _BRANCH] = reach if cell_100uv[cell] > charged_100uv else 0 - reach
+        gain = scales[at + relaxing_side] >> 4
+        drop = (
+            instant * (scales[at + side] >> 4) + (relaxing * (scales[at + _OF_PAIRS] >> 4) >> 8) * gain
+        ) >> 8
+        value = cell_100uv[cell] - offset - drop - ((slow * r3 >> 10) * gain >> 8)
+        if value >> 16:
+            value = 65_535 if value > 0 else 0
+        view[seen] = value
+        view[seen + _OPEN_ERROR] = terms[row + _ERROR] + ((series + pairs) * given[_UNSURE_RATE] >> 10)
+        view[seen + _INSTANT] = instant
+        view[seen + _RELAXING] = relaxing
+        view[seen + _DROP] = drop
+        seen += VIEW
+        cell += 1
     return 0
 
 
 def settling(span_ms: int, time_constant_ds: int) -> int:
-    """1 - exp(-x) in 2^-15, as x / (x + 1 / p), with p the series of (exp(x) - 1) / x. Within 1.3 %."""
+    """1 - exp(-x) in 2^-15, as x / (x + 1 / p), with p the series of (exp(x) - 1) / x. Within 1.5 %."""
     if span_ms >= 700 * time_constant_ds:
         return 1 << 15
     x = (scale(span_ms, 8192, time_constant_ds) + 12) // 25
-    series = 512 + (x >> 8)
-    series = 512 + ((x >> 6) * series >> 9) // 3
-    series = 512 + ((x >> 6) * series >> 10)
-    inverse = 0xFFFFFF // series
-    return (1 << 15) - (inverse * (1 << 15) + ((x + inverse) >> 1)) // (x + inverse)
+    series = 512 + ((x >> 6) * (512 + (x >> 8)) >> 9) // 3
+    inverse = 0xFFFFFF // (512 + ((x >> 6) * series >> 10))
+    return (1 << 15) - ((inverse << 15) + ((x + inverse) >> 1)) // (x + inverse)
 
 
 class CellModel:
-    def __init__(self, config: Config) -> None:
-        self.states = zeros("i", config["cells"] * _STATE)
-        self.given = zeros("i", _GIVEN)
-        self._terms = CellTerms(config)
-        self._time_constants_ds = config.table("cell.time_constants_ds")
+    def __init__(self, config: Config, view: ptr32) -> None:
+        cells = config["cells"]
+        self._view = view
+        self._terms = zeros("H", cells * TERMS)
+        self._keys = zeros("i", cells)
+        self._sensor = config.table("cell_sensor")
+        self._grid = config.table("cell.grid")
+        self._soc_nodes = config.table("cell.soc_nodes")
+        self._stride = len(self._soc_nodes) * TERMS
+        self._temp_nodes_dk = config.table("cell.temp_nodes_dk")
+        self._time_constants_ds = config.table(
+            "cell.time_constants_ds"
+        )  # the three pairs', and the own pair's
         self._knee_rate = config["cell.knee_rate"]
+        self._load_error = config["cell.load_error"]
+        self.filtered = zeros("i", 3)  # rates, in 2^-15
+        self.branches = zeros("i", cells)
+        self.own_rates = zeros("i", cells)
+        self.given = zeros("i", _GIVEN)
         self.given[_CAPACITY_MAH] = config["cell.capacity_mah"]
-        self.given[_BRANCH_GAIN] = config["cell.hysteresis_gain"]
-        self.given[_REACH] = (1 << 28) // config["cell.hysteresis_gain"] << 8
-        self.given[_LOAD_ERROR] = config["cell.load_error"]
-        self._charged_100uv = config.table("cell.ocv_100uv")[-5]
-        self.reset()
+        self.given[_REACH] = self._reach = config["cell.hysteresis_reach"]
+        self.forget(False)
 
-    def reset(self) -> None:
-        self.watched_ms = 0  # since the start or a gap
-        self.branch_known = False
+    def forget(self, relaxed: bool) -> None:
+        """The load until now is unknown, unless the cells are known to be `relaxed`."""
+        self.history_ms = _RELAXED_MS if relaxed else _PRIOR_MS
+        self.unknown = 0 if relaxed else _UNKNOWN_RATE << 15
+        self.resting = True
 
     def terms(self) -> ptr16:
-        return self._terms.rows
+        return self._terms
 
     def begin(self, period: Period) -> None:
         """Work out what all cells share in this period."""
-        given = self.given
-        span_ms = period.span_ms + min(period.gap_s, 86_400) * 1000
-        memory_ms = self._time_constants_ds[_SLOW] * 100
+        given, filtered, time_constants_ds = self.given, self.filtered, self._time_constants_ds
+        span_ms, mean_rate, rate = period.span_ms, period.mean_rate, period.rate
+        passed_ms = span_ms + period.gap_s * 1000
         if period.gap_s > _BRIEF_GAP_S:
-            self.watched_ms = 0
-        self.watched_ms = min(self.watched_ms + period.span_ms, 4 * memory_ms)
-        # Until the pairs have a history, take the load before the start to be like the load since.
-        since_start = 0
-        given[_UNKNOWN_RATE] = 0
-        if self.watched_ms < 4 * memory_ms:
-            since_start = min((period.span_ms << 12) // ((self.watched_ms + _PRIOR_MS) >> 3), 1 << 15)
-            given[_UNKNOWN_RATE] = (
-                _UNKNOWN_AT_START * ((1 << 15) - settling(self.watched_ms * _FADE, memory_ms // 100)) >> 15
-            )
+            self.forget(False)
+        # The load before the start is taken to be like the load since. A start at rest soon rules that out.
+        least = 0
+        if self.history_ms < _RELAXED_MS:
+            self.resting = self.resting and -_REST_RATE < mean_rate < _REST_RATE
+            self.history_ms += span_ms * 10 if self.resting else span_ms
+            least = (span_ms << 11) // (self.history_ms >> 4)
+        load = rate if rate > 0 else -rate
+        given[_RATE] = rate
+        given[_KNEE_RATE] = rate * self._knee_rate // (self._knee_rate + load)
         for pair in range(3):
-            given[pair] = max(settling(span_ms, self._time_constants_ds[pair]), since_start)
-        given[_SPAN_MS] = period.span_ms
+            share = settling(passed_ms, time_constants_ds[pair])
+            share = share if share > least else least
+            miss = mean_rate - (filtered[pair] >> 15)
+            filtered[pair] += (miss >> 1) * share  # in halves, to stay a small integer
+            filtered[pair] += (miss - (miss >> 1)) * share
+            given[pair] = value = filtered[pair] >> 15
+            if pair:
+                load += value if value > 0 else -value
+        given[_OWN_SETTLING] = share = settling(passed_ms, time_constants_ds[3])
+        given[_OWN_WEIGHT] = (262 * share + (passed_ms >> 1)) // passed_ms
+        self.unknown -= (self.unknown >> 15) * share
+        given[_UNSURE_RATE] = (load * self._load_error >> 10) + (self.unknown >> 15)
         given[_CHARGE] = period.charge
-        given[_MEAN_RATE] = period.mean_rate
-        given[_RATE] = period.rate
-        given[_KNEE_RATE] = period.rate * self._knee_rate // (self._knee_rate + abs(period.rate))
 
-    def run(self, period: Period, work: Workspace, soc: ptr32, scales: ptr16) -> None:
-        if not self.branch_known:
-            guess_branch(
-                self.states, period.cell_100uv, self._charged_100uv, self.given[_REACH], work.first, work.end
-            )
-            self.branch_known = work.end == len(period.cell_100uv)
-        self._terms.refresh(soc, period.temp_dk, work.first, work.end)
-        advance(
-            self.states, self._terms.rows, self.given, scales, period.balancing, period.cell_100uv,
-            work.charge, work.instant, work.relaxing, work.drop, work.open_100uv, work.error,
-            work.first, work.end,
+    def run(
+        self, first: int, end: int, period: Period, socs: ptr32, moved: ptr32, gains: ptr16, scales: ptr16
+    ) -> None:
+        look_up(
+            first, socs, self._grid, end, self._keys, self._terms, period.temp_dk, self._sensor,
+            self._soc_nodes, self._temp_nodes_dk, self._stride, self._temp_nodes_dk[-1],
+        )  # fmt: skip
+        predict(
+            first, self._terms, self._view, end, self.given, socs, self.branches, self.own_rates,
+            period.balancing, moved, gains, scales, period.cell_100uv,
         )  # fmt: skip
 
     def knee_share(self, rate: int) -> int:
@@ -250,9 +239,8 @@ class CellModel:
         return self._knee_rate * ONE_C // (self._knee_rate + rate)
 
     def branch(self, cell: int) -> int:
-        """The hysteresis state, from -100 to 100."""
-        return self.states[cell * _STATE + _BRANCH] // (self.given[_REACH] // 100)
+        """The hysteresis state, from 0 after a discharge to 200 after a charge."""
+        return self.branches[cell] // (self._reach // 100)
 
-    def set_branch(self, cell: int, percent: int) -> None:
-        self.states[cell * _STATE + _BRANCH] = self.given[_REACH] // 100 * percent
-        self.branch_known = True
+    def set_branch(self, cell: int, branch: int) -> None:
+        self.branches[cell] = self._reach // 100 * clamp(branch, 0, 200)

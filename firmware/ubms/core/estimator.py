@@ -8,19 +8,26 @@ from array import array
 
 from ubms.config import Config
 from ubms.core.capacity import Capacity
-from ubms.core.cell_model import CellModel
+from ubms.core.cell_model import VIEW, CellModel
 from ubms.core.limits import Limits
-from ubms.core.period import Period, clamp, is_read
+from ubms.core.period import Period, clamp
 from ubms.core.readings import Readings
 from ubms.core.resistance import Resistance
 from ubms.core.soc import MAX_SIGMA_PPM, SocFilter
 from ubms.core.summary import Summary
-from ubms.core.workspace import Workspace
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
 _SLICE_CELLS = const(56)
-_QUIET_TICKS = const(3)  # left to the balancer in each period
+_OTHER_TICKS = const(5)  # of a period: one to begin it, one for the pack, and three left to the balancer
+_GENTLE_RATE = const(102)  # C/10
+_NONE = (0, 0, 0, 0)
+
+# Stages of a period's work
+_IDLE = const(0)
+_CELLS = const(1)
+_PACK = const(2)
+_DONE = const(3)
 
 # What is saved: a head, then for each cell its SoC, capacity, sigma with hysteresis, and scales
 _SAVED_VERSION = const(1)
@@ -29,23 +36,24 @@ _WORDS = const(4)
 _UNWATCHED_PPM = const(5000)  # the least sigma after a restart
 
 
-class Estimator:
+class Estimator(Summary):
     def __init__(self, config: Config) -> None:
-        self._cells = cells = config["cells"]
+        super().__init__(config)
+        cells = config["cells"]
         self._profile_mah = config["cell.capacity_mah"]
-        ticks = config["estimate_ms"] // config["tick_ms"]
-        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(ticks - _QUIET_TICKS - 1, 1))
+        self._charged_100uv = config.table("cell.ocv_100uv")[-5]
+        spare_ticks = config["estimate_ms"] // config["tick_ms"] - _OTHER_TICKS
+        self._hurried = spare_ticks < 1  # so a period's work is all done as it ends
+        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(spare_ticks, 1))
         self._slice = (cells + slices - 1) // slices
-        self._hurried = ticks < 3  # there is no tick to spare, so a period's work is done as it ends
-        self._work = Workspace(self._slice)
 
+        view = zeros("i", self._slice * VIEW)
         self.period = Period(config)
-        self.model = CellModel(config)
-        self.filter = SocFilter(config)
-        self.resistance = Resistance(config)
-        self.capacity = Capacity(config)
-        self.limits = Limits(config, self.model)
-        self._summary = Summary(config)
+        self.model = CellModel(config, view)
+        self.filter = SocFilter(config, view)
+        self.resistance = Resistance(config, view)
+        self.capacity = Capacity(config, view)
+        self.limits = Limits(config, self.model, view)
         self.soc_ppm = self.filter.soc_ppm
         self.sigma_ppm = self.filter.sigma_ppm
         self.r_chg_uohm = self.limits.r_chg_uohm
@@ -55,24 +63,18 @@ class Estimator:
         self.reset()
 
     def configure(self, config: Config) -> None:
-        self._summary.configure(config)
-        self.filter.configure(config["limit.full_100uv"], self._summary.top_ppm())
+        super().configure(config)
+        self.filter.configure(config["limit.full_100uv"], self._top_ppm)
         self.limits.configure(config)
 
     def reset(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
         self.resistance.reset()
-        self.limits.withdraw()
-        self.model.reset()
         for cell in range(self._cells):
             self.seed(cell, 500_000, 0)
-        self.ready = self.fresh = self.busy = False
-        self.starting = True
-        self.resistance_seeded = False
-        self.next_cell = self._cells + 2
-        self.pack_soc_ppm = self.soc_min_ppm = self.soc_max_ppm = self.outlier_cell = 0
-        self.pack_sigma_ppm = MAX_SIGMA_PPM
-        self.soh_ppm = 1_000_000
+        self.ready = self.fresh = self.busy = self.restored = self.resistance_seeded = False
+        self.stage = _IDLE
+        self.next_cell = 0
         self._publish_limits()
 
     def seed(
@@ -98,10 +100,10 @@ class Estimator:
         words[0], words[1], words[2] = _SAVED_VERSION, self._cells, self._profile_mah
         for cell in range(self._cells):
             at = _HEAD + _WORDS * cell
-            sigma = (self.sigma_ppm[cell] + 99) // 100 if self.filter.variance[cell] else 0
+            sigma = (self.sigma_ppm[cell] + 99) // 100 if self.filter.variances[cell] else 0
             words[at] = self.soc_ppm[cell]
             words[at + 1] = self.capacity_mah[cell]
-            words[at + 2] = sigma << 8 | self.model.branch(cell) + 128
+            words[at + 2] = sigma << 8 | self.model.branch(cell)
             words[at + 3] = self.resistance.packed(cell)
         return words
 
@@ -116,93 +118,87 @@ class Estimator:
             self.seed(
                 cell, words[at], sigma_ppm and max(sigma_ppm, _UNWATCHED_PPM), capacity_mah=words[at + 1]
             )
-            if sigma_ppm:
-                self.model.set_branch(cell, clamp((words[at + 2] & 255) - 128, -100, 100))
-            self.resistance.unpack(cell, words[at + 3])
+            self.restored = sigma_ppm > 0
+            self.model.set_branch(cell, words[at + 2] & 255)
+            for slot in range(3):
+                self.resistance.rescale(cell, slot, words[at + 3] >> 10 * slot & 1023, 100)
         return True
 
     def step(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> None:
         period = self.period
         due = period.gather(sample, readings, balance_ua)
-        self.fresh = self.busy = False
-        if self.starting and self.next_cell > self._cells:
-            due = is_read(sample, readings)
+        self.fresh = self.stage == _DONE
+        if self.fresh:
+            self.stage = _IDLE
+        if not self.ready:
+            due = period.readable and self.stage == _IDLE
+        self.busy = due or self.stage != _IDLE
         if due:
-            while self.next_cell <= self._cells:  # only a late tick or a gap finds work left over
-                self._work_on(readings)
+            while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
+                self._work(readings)
             period.end(sample, readings)
             self._begin()
-        if self.next_cell <= self._cells:
-            self._work_on(readings)
+            while self._hurried and self.stage < _DONE:
+                self._work(readings)
             if self._hurried:
-                self._work_on(readings)
-                self.next_cell += 1
-                self.fresh = True
-        elif self.next_cell == self._cells + 1:
-            self.next_cell += 1
-            self.fresh = True
+                self.stage, self.fresh = _IDLE, True
+        elif self.busy:
+            self._work(readings)
 
     def _begin(self) -> None:
-        period, model = self.period, self.model
-        model.begin(period)
-        self.filter.begin(period, self.starting)
-        self.resistance.begin(period, model.watched_ms, self.limits.one_second)
+        period = self.period
+        if not self.ready:  # a pack found full, and not charging, has not been drawn on
+            self.model.forget(period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE)
+        self.model.begin(period)
+        self.filter.begin(period)
+        self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm)
         self.limits.begin()
-        self.next_cell = 0
+        self.stage, self.next_cell = _CELLS, 0
 
-    def _work_on(self, readings: Readings) -> None:
+    def _work(self, readings: Readings) -> None:
         """The next slice of cells, or after the last of them, the pack."""
-        self.busy = True
-        if self.next_cell == self._cells:
-            self._publish(readings)
-            self.next_cell += 1
+        period, capacity, socs, scales = self.period, self.capacity, self.filter.socs, self.resistance.scales
+        if self.stage == _PACK:
+            self._sum_up(self.soc_ppm, self.sigma_ppm, capacity.gains, scales, self.resistance.sure)
+            if not period.held:
+                self.limits.finish(period, readings, self.pack_soc_ppm)
+            self.stage, self.ready = _DONE, True
+            self._publish_limits()
             return
-        period, work, soc, scales = self.period, self._work, self.filter.soc, self.resistance.scales
-        work.first = self.next_cell
-        work.end = self.next_cell = min(work.first + self._slice, self._cells)
-        self.model.run(period, work, soc, scales)
-        self.filter.run(period, work, self.capacity.gains)
-        self.capacity.run(work)
-        if period.read:
-            if self.starting and self.resistance_seeded:
-                self._adopt_resistance()
-            self.resistance.run(work)
-            self.limits.run(period, work, soc, scales)
+        first = self.next_cell
+        self.next_cell = end = clamp(
+            first + (self._slice if self.ready else (self._slice + 3) >> 2), 0, self._cells
+        )
+        if end == self._cells:
+            self.stage = _PACK
+        if not self.ready:
+            self._start(first, end)
+            return
+        self.model.run(first, end, period, socs, capacity.moved, capacity.gains, scales)
+        self.filter.run(first, end, period)
+        if period.read_ms:
+            capacity.run(first, end)
+            self.resistance.run(first, end)
+            self.limits.run(first, end, period, socs, scales)
 
-    def _adopt_resistance(self) -> None:
-        """Turn seeded ohms into scales, now that the profile's at this temperature are known. Allocates."""
-        work, scales = self._work, self.resistance.scales
-        seeded = [
-            (cell, self.r_chg_uohm[cell], self.r_dis_uohm[cell]) for cell in range(work.first, work.end)
-        ]
-        found = array("i", self.limits.found)
-        self.limits.run(self.period, work, self.filter.soc, scales)
-        self.limits.found[:] = found
-        for cell, charge_uohm, discharge_uohm in seeded:
-            self.resistance.rescale(cell, 0, charge_uohm, self.r_chg_uohm[cell])
-            self.resistance.rescale(cell, 1, discharge_uohm, self.r_dis_uohm[cell])
-
-    def _publish(self, readings: Readings) -> None:
-        summary = self._summary
-        summary.take(self.filter.soc_ppm, self.filter.sigma_ppm, self.capacity.gains, self.resistance.scales)
-        self.pack_soc_ppm = summary.soc_ppm()
-        self.pack_sigma_ppm = summary.sigma_ppm(self.pack_soc_ppm)
-        self.soc_min_ppm = summary.lowest_ppm()
-        self.soc_max_ppm = summary.highest_ppm()
-        self.soh_ppm = summary.health_ppm()
-        self.outlier_cell = summary.outlier(self.outlier_cell) if self.resistance.sure() else 0
-        if self.period.read:
-            self.limits.finish(readings, self.pack_soc_ppm)
-        elif not self.period.held:
-            self.limits.withdraw()
-        self._publish_limits()
-        self.ready = True
-        self.starting = False
+    def _start(self, first: int, end: int) -> None:
+        """A slice of the first reading. It allocates, and is slow, so its slices are short."""
+        period, capacity, socs, scales = self.period, self.capacity, self.filter.socs, self.resistance.scales
+        if not self.restored:  # a pack is charged to the top and then drawn on
+            for cell in range(first, end):
+                self.model.set_branch(cell, 200 if period.cell_100uv[cell] > self._charged_100uv else 0)
+        self.model.run(first, end, period, socs, capacity.moved, capacity.gains, scales)
+        self.filter.start(first, end, period)
+        seeded = self.r_chg_uohm[first:end], self.r_dis_uohm[first:end]
+        self.limits.run(first, end, period, socs, scales)
+        if self.resistance_seeded:  # only now is the profile's resistance at this temperature known
+            for cell in range(first, end):
+                self.resistance.rescale(cell, 0, seeded[0][cell - first], self.r_chg_uohm[cell])
+                self.resistance.rescale(cell, 1, seeded[1][cell - first], self.r_dis_uohm[cell])
+            self.limits.run(first, end, period, socs, scales)
 
     def _publish_limits(self) -> None:
-        amps_ma, watts = self.limits.amps_ma, self.limits.watts
-        self.charge_limit_ma, self.charge_limit_w = amps_ma[0], watts[0]
-        self.discharge_limit_ma, self.discharge_limit_w = amps_ma[1], watts[1]
-        self.charge_peak_ma, self.charge_peak_w = amps_ma[2], watts[2]
-        self.discharge_peak_ma, self.discharge_peak_w = amps_ma[3], watts[3]
+        amps_ma, watts = (self.limits.amps_ma, self.limits.watts) if self.ready else (_NONE, _NONE)
+        self.charge_peak_ma, self.charge_limit_ma, self.discharge_peak_ma, self.discharge_limit_ma = amps_ma
+        self.charge_peak_w, self.charge_limit_w, self.discharge_peak_w, self.discharge_limit_w = watts

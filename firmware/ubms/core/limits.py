@@ -10,211 +10,190 @@ from ubms.config import Config
 from ubms.core.cell_model import CellModel, settling
 from ubms.core.period import MAX_RATE, ONE_C, Period, clamp, scale
 from ubms.core.readings import Readings
-from ubms.core.workspace import Workspace
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 HORIZON_MS = const(10_000)
 
-# Slots of a cell's state (cell_model.py), terms (cell_terms.py) and scales (resistance.py)
-_STATE = const(4)
-_R_KNEE = const(2)  # after those of charge and discharge
-_R_PAIRS = const(3)
+# Slots of a cell's terms (cell_terms.py) and scales (resistance.py), after those of charge and discharge
+_R_KNEE = const(2)
+_R1 = const(3)
+_R2 = const(4)
+_R3 = const(5)
 _TERMS = const(9)
-_OF_CHARGE = const(0)
-_OF_DISCHARGE = const(1)
-_OF_RELAXING = const(2)
+_OF_PAIRS = const(2)
 _SCALES = const(3)
 
-# Slots of what is given to `project`: each pair's a over the horizon and over a second, in 2^-10, and more
-_OVER_HORIZON = const(0)
-_OVER_SECOND = const(3)
-_KNEE_AT_1C = const(6)
-_FULL_100UV = const(7)
-_EMPTY_100UV = const(8)
-_CAPACITY_MAH = const(9)
-_GIVEN = const(10)
-
-# Slots of what is found for each side: first for charge, and `_SIDE` further on for discharge
-_KNEE_SHARE = const(0)  # at the last limit
-_PEAK_RATE = const(1)
-_HELD_RATE = const(2)
-_PEAK_SUM = const(3)  # of the cells' resistances
-_HELD_SUM = const(4)
-_SIDE = const(5)
-_OPEN_SUM = const(10)
+# Slots of `table`. Shares, such as each pair's a, are in 2^-10.
+_OVER_HORIZON = const(0)  # three: a
+_OVER_SECOND = const(3)  # three: a
+_FADING = const(6)  # three: a f, as rates
+_KNEE_AT_1C = const(9)
+_CAPACITY_MAH = const(10)
 _SECOND_SUM = const(11)
-_FOUND = const(12)
+_CHARGE = const(12)  # from here, a side's slots; then the same for discharge
+_BOUND_100UV = const(0)
+_KNEE_SHARE = const(1)  # at the last limit
+_PEAK_RATE = const(2)
+_HELD_RATE = const(3)
+_PEAK_DROP = const(4)  # the deciding cell's resistance
+_HELD_DROP = const(5)
+_SIDE = const(6)
 
+_INSTANT = const(2)  # in a cell's view (cell_model.py)
+_VIEW = const(8)
+
+_NO_BOUND = const(1 << 21)
 _MAX_SECOND = const(21_000)
 _MARGIN = const(240)  # of 256: the resistance is an estimate
 _TAPER_DK = const(100)
 _TAPER_PPM = const(50_000)
-_LEAST_SHARE = const(102)  # of 1024: SoC alone never stops the current, since it may be wrong
+_LEAST_SHARE = const(102)  # SoC alone never stops the current, since it may be wrong
 
 
 @micropython.viper
 def project(
+    cell: int,
+    table: ptr32,
     terms: ptr16,
-    given: ptr32,
-    found: ptr32,
-    states: ptr32,
+    end: int,
+    view: ptr32,
     scales: ptr16,
     ocv: ptr32,
     socs: ptr32,
     cell_100uv: ptr16,
-    instants: ptr32,
     r_chg_uohm: ptr32,
     r_dis_uohm: ptr32,
-    charging: int,
-    first: int,
-    end: int,
+    flowing: int,
 ) -> int:
-    """Lower `found` to what each cell allows, and publish its one-second resistances.
+    """Lower the table's rates to what each cell allows, and publish its one-second resistances.
 
-    Resistances are the drop at 1C. Before the scales, of 4 at most, they are under 2^17.3, and after them a
-    headroom under 2^20 is shifted by 10.
+    Resistances are the drop at 1C, and scales are taken in 2^-8. Voltages stay under 2^21, and 2^20 of
+    headroom is shifted by 10. `flowing` is the side of the present current.
     """
     pad = int(PAD)
-    for cell in range(first, end):
+    seen = _INSTANT
+    while cell < end:
         row = cell * _TERMS
         at = cell * _SCALES
-        held = 0
-        second = 0
-        fading = 0
-        for pair in range(3):
-            resistance = terms[row + _R_PAIRS + pair]
-            second += resistance * given[_OVER_SECOND + pair]
-            resistance = resistance * given[_OVER_HORIZON + pair] >> 10
-            held += resistance
-            fading += resistance * (states[cell * _STATE + pair] << pad >> pad >> 15)
-        relaxing_scale = scales[at + _OF_RELAXING]
-        held = held * relaxing_scale >> 12
+        factor = scales[at + _OF_PAIRS] >> 4
+        r1 = terms[row + _R1] * factor >> 8
+        r2 = terms[row + _R2] * factor >> 8
+        r3 = terms[row + _R3]
         knee = terms[row + _R_KNEE]
-        second = ((second >> 10) * relaxing_scale >> 12) + (knee * given[_KNEE_AT_1C] >> 10)
-        fading = (fading >> 14) * relaxing_scale >> 12
-        fading = fading * (scales[at + (_OF_CHARGE if fading > 0 else _OF_DISCHARGE)] >> 2) >> 6
-        if fading > 65_535:
-            fading = 65_535
-        elif fading < -65_535:
-            fading = -65_535
-        instant = instants[cell - first] << pad >> pad
-        open_100uv = cell_100uv[cell] - (
-            instant * scales[at + (_OF_CHARGE if charging else _OF_DISCHARGE)] >> 12
-        )
-        found[_OPEN_SUM] = (found[_OPEN_SUM] << pad >> pad) + open_100uv
-        segment = socs[cell] >> 21
-
-        for side in range(2):
-            slot = side * _SIDE
-            factor = scales[at + side] >> 2
+        held = (
+            r1 * table[_OVER_HORIZON] + r2 * table[_OVER_HORIZON + 1] + r3 * table[_OVER_HORIZON + 2]
+        ) >> 10
+        second = r1 * table[_OVER_SECOND] + r2 * table[_OVER_SECOND + 1] + r3 * table[_OVER_SECOND + 2]
+        second = (second + knee * table[_KNEE_AT_1C]) >> 10
+        fading = r1 * (table[_FADING] << pad >> pad) + r2 * (table[_FADING + 1] << pad >> pad)
+        fading = (fading + r3 * (table[_FADING + 2] << pad >> pad)) >> 10
+        factor = scales[at + flowing] >> 4
+        fading = fading * factor >> 8
+        open_100uv = cell_100uv[cell] - ((view[seen] << pad >> pad) * factor >> 8)
+        # The OCV moves by its slope over the two segments ahead: 1C for 10 s is 0.356 of one.
+        near = socs[cell] >> 21
+        slot = _CHARGE
+        side = 0
+        while side < 2:
+            factor = scales[at + side] >> 4
             series = terms[row + side]
-            resistance = (series + second) * factor >> 10
-            if resistance > _MAX_SECOND:
-                resistance = _MAX_SECOND
-            found[_SECOND_SUM] += resistance
-            resistance = resistance * 100_000 // given[_CAPACITY_MAH]
-            # The OCV moves by its slope over the next two segments: 1C for 10 s is 0.356 of one.
+            drop = (series + second) * factor >> 8
+            if drop > _MAX_SECOND:
+                drop = _MAX_SECOND
+            table[_SECOND_SUM] += drop
+            drop = drop * 100_000 // table[_CAPACITY_MAH]
+            room = table[slot] - open_100uv
             if side:
-                r_dis_uohm[cell] = resistance
-                room = open_100uv - given[_EMPTY_100UV]
-                later = room - fading
-                near = segment - 1 if segment else 0
+                r_dis_uohm[cell] = drop
+                room = 0 - room
+                fading = 0 - fading
+                if near:
+                    near -= 1
             else:
-                r_chg_uohm[cell] = resistance
-                room = given[_FULL_100UV] - open_100uv
-                later = room + fading
-                near = segment if segment < 127 else 126
-            series += knee * found[slot + _KNEE_SHARE] >> 10
-            resistance = (series * factor >> 10) + 1
-            found[slot + _PEAK_SUM] += resistance
-            rate = (room << 10) // resistance if room > 0 else 0
-            if rate < found[slot + _PEAK_RATE]:
-                found[slot + _PEAK_RATE] = rate
-            resistance += (held * factor >> 10) + ((ocv[near + 2] - ocv[near]) * 182 >> 10)
-            found[slot + _HELD_SUM] += resistance
-            rate = (later << 10) // resistance if later > 0 else 0
-            if rate < found[slot + _HELD_RATE]:
-                found[slot + _HELD_RATE] = rate
+                r_chg_uohm[cell] = drop
+                if near > 126:
+                    near = 126
+            drop = ((series + (knee * table[slot + _KNEE_SHARE] >> 10)) * factor >> 8) + 1
+            for kind in range(slot + _PEAK_RATE, slot + _HELD_RATE + 1):
+                rate = 0 if room < 0 else 65_535 if room >> 16 else room
+                rate = (rate << 10) // drop
+                if rate <= table[kind]:
+                    table[kind] = rate
+                    table[kind + 2] = drop
+                room += fading
+                drop += (held * factor >> 8) + ((ocv[near + 2] - ocv[near]) * 182 >> 10)
+            slot += _SIDE
+            side += 1
+        seen += _VIEW
+        cell += 1
     return 0
 
 
-def _ramp(value: int, width: int) -> int:
-    """From 0 at no distance from a bound to 1024 at `width`."""
-    return clamp(value, 0, width) * 1024 // width
-
-
 class Limits:
-    """`amps_ma` and `watts` hold charge, discharge, peak charge and peak discharge."""
+    """`amps_ma` and `watts` hold peak charge, charge, peak discharge and discharge."""
 
-    def __init__(self, config: Config, model: CellModel) -> None:
+    def __init__(self, config: Config, model: CellModel, view: ptr32) -> None:
         self._model = model
+        self._view = view
         self._cells = config["cells"]
         self._ocv = config.table("cell.ocv_100uv")
         self.r_chg_uohm = zeros("i", self._cells)
         self.r_dis_uohm = zeros("i", self._cells)
-        self.found = zeros("i", _FOUND)
         self.amps_ma = zeros("i", 4)
         self.watts = zeros("i", 4)
         self.one_second = 0  # the cells' mean drop at 1C
-        self._given = given = zeros("i", _GIVEN)
+        self.table = table = zeros("i", _CHARGE + 2 * _SIDE)
         for pair in range(3):
             time_constant_ds = config.table("cell.time_constants_ds")[pair]
-            given[_OVER_HORIZON + pair] = (settling(HORIZON_MS, time_constant_ds) + 16) >> 5
-            given[_OVER_SECOND + pair] = (settling(1000, time_constant_ds) + 16) >> 5
-        given[_KNEE_AT_1C] = model.knee_share(ONE_C)
-        given[_CAPACITY_MAH] = config["cell.capacity_mah"]
-        self.found[_KNEE_SHARE] = self.found[_SIDE + _KNEE_SHARE] = 1024
-        self.configure(config)
+            table[_OVER_HORIZON + pair] = (settling(HORIZON_MS, time_constant_ds) + 16) >> 5
+            table[_OVER_SECOND + pair] = (settling(1000, time_constant_ds) + 16) >> 5
+        table[_KNEE_AT_1C] = model.knee_share(ONE_C)
+        table[_CAPACITY_MAH] = config["cell.capacity_mah"]
+        table[_CHARGE + _KNEE_SHARE] = table[_CHARGE + _SIDE + _KNEE_SHARE] = 1024
 
     def configure(self, config: Config) -> None:
-        self._given[_FULL_100UV] = config["limit.full_100uv"]
-        self._given[_EMPTY_100UV] = config["limit.empty_100uv"]
-        self._rated_ma = (config["limit.charge_ma"], config["limit.discharge_ma"])
-        self._min_dk = (config["limit.charge_min_dk"], config["limit.discharge_min_dk"])
-        self._max_dk = (config["limit.charge_max_dk"], config["limit.discharge_max_dk"])
+        self.table[_CHARGE + _BOUND_100UV] = config["limit.full_100uv"]
+        self.table[_CHARGE + _SIDE + _BOUND_100UV] = config["limit.empty_100uv"]
+        self._rated = [
+            [config["limit." + side + key] for key in ("_ma", "_min_dk", "_max_dk")]
+            for side in ("charge", "discharge")
+        ]
 
     def begin(self) -> None:
-        found = self.found
-        found[_OPEN_SUM] = found[_SECOND_SUM] = 0
-        for slot in range(0, 2 * _SIDE, _SIDE):
-            found[slot + _PEAK_RATE] = found[slot + _HELD_RATE] = MAX_RATE
-            found[slot + _PEAK_SUM] = found[slot + _HELD_SUM] = 0
+        table = self.table
+        table[_SECOND_SUM] = 0
+        for pair in range(3):
+            table[_FADING + pair] = (self._model.filtered[pair] >> 15) * table[_OVER_HORIZON + pair] >> 10
+        for slot in range(_CHARGE, _CHARGE + 2 * _SIDE, _SIDE):
+            table[slot + _PEAK_RATE] = table[slot + _HELD_RATE] = _NO_BOUND
 
-    def run(self, period: Period, work: Workspace, soc: ptr32, scales: ptr16) -> None:
+    def run(self, first: int, end: int, period: Period, socs: ptr32, scales: ptr16) -> None:
         project(
-            self._model.terms(), self._given, self.found, self._model.states, scales, self._ocv, soc,
-            period.cell_100uv, work.instant, self.r_chg_uohm, self.r_dis_uohm,
-            period.rate > 0, work.first, work.end,
+            first, self.table, self._model.terms(), end, self._view, scales, self._ocv, socs,
+            period.cell_100uv, self.r_chg_uohm, self.r_dis_uohm, period.rate <= 0,
         )  # fmt: skip
 
-    def finish(self, readings: Readings, pack_soc_ppm: int) -> None:
-        found, cells = self.found, self._cells
-        self.one_second = found[_SECOND_SUM] // (2 * cells)
-        open_100uv = found[_OPEN_SUM] // cells
+    def finish(self, period: Period, readings: Readings, pack_soc_ppm: int) -> None:
+        """Derate and publish. Without a reading nothing is allowed."""
+        table, capacity_mah = self.table, self.table[_CAPACITY_MAH]
+        if period.read_ms:
+            self.one_second = table[_SECOND_SUM] // (2 * self._cells)
         for side in range(2):
-            slot = side * _SIDE
-            share = min(
-                _ramp(readings.cold_dk - self._min_dk[side], _TAPER_DK),
-                _ramp(self._max_dk[side] - readings.hot_dk, _TAPER_DK),
-                _LEAST_SHARE + _ramp(pack_soc_ppm if side else 1_000_000 - pack_soc_ppm, _TAPER_PPM),
-            )
-            rated_ma = scale(self._rated_ma[side], share, 1024)
-            peak_rate = found[slot + _PEAK_RATE]
-            held_rate = min(found[slot + _HELD_RATE], peak_rate)
-            self._publish(side, held_rate, rated_ma, open_100uv, found[slot + _HELD_SUM] // cells)
-            self._publish(side + 2, peak_rate, rated_ma, open_100uv, found[slot + _PEAK_SUM] // cells)
-            found[slot + _KNEE_SHARE] = self._model.knee_share(held_rate * _MARGIN >> 8)
-
-    def withdraw(self) -> None:
-        for k in range(4):
-            self.amps_ma[k] = self.watts[k] = 0
-
-    def _publish(self, k: int, rate: int, rated_ma: int, open_100uv: int, resistance: int) -> None:
-        """Watts are at the voltage that the pack will have under that current."""
-        capacity_mah = self._given[_CAPACITY_MAH]
-        rate = rate * _MARGIN >> 8
-        current_ma = min(scale(capacity_mah, rate, ONE_C), rated_ma)
-        drop = min(resistance, 32_767) * min(rate, current_ma * 512 // capacity_mah * 2) >> 10
-        cell_mv = clamp(open_100uv - drop if k & 1 else open_100uv + drop, 0, 65_535) // 10
-        self.amps_ma[k] = current_ma
-        self.watts[k] = scale(scale(current_ma, cell_mv, 1000), self._cells, 1000)
+            slot = _CHARGE + side * _SIDE
+            rated_ma, min_dk, max_dk = self._rated[side]
+            share = clamp((readings.cold_dk - min_dk) * 1024 // _TAPER_DK, 0, 1024 if period.read_ms else 0)
+            share = clamp((max_dk - readings.hot_dk) * 1024 // _TAPER_DK, 0, share)
+            left_ppm = pack_soc_ppm if side else 1_000_000 - pack_soc_ppm
+            share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
+            current_ma = scale(rated_ma, share, 1024)
+            for kind in range(2):  # what may be held is never more than the peak
+                rate = clamp(table[slot + _PEAK_RATE + kind] * _MARGIN >> 8, 0, MAX_RATE)
+                current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)
+                # Watts are at the voltage that the pack will have under that current.
+                rate = current_ma * 512 // capacity_mah * 2
+                change = clamp((-rate if side else rate) - period.rate, -MAX_RATE, MAX_RATE)
+                volts = period.mean_100uv + (change * clamp(table[slot + _PEAK_DROP + kind], 0, 32_767) >> 10)
+                volts = clamp(volts, table[_CHARGE + _SIDE + _BOUND_100UV], table[_CHARGE + _BOUND_100UV])
+                self.amps_ma[2 * side + kind] = current_ma
+                self.watts[2 * side + kind] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
+            table[slot + _KNEE_SHARE] = self._model.knee_share(rate)

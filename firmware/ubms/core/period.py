@@ -1,51 +1,52 @@
 """Gathers ticks into the estimator's periods, and puts each in units that suit a cell of any size.
 
-A *rate* is a current in 1/1024 of the profile's capacity an hour, and *charge* is in 2^-28 of that capacity.
+A *rate* is a current in 1/1024 C, and *charge* is in 2^-28 of the profile's capacity.
 """
 
 from ubms.config import Config
 from ubms.core.readings import Readings
-from ubms.sample import FAILED, HELD, MAX_GAP_S, ZERO_C_DK, Sample
+from ubms.sample import HELD, ZERO_C_DK, Sample
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 ONE_C = const(1024)
 MAX_RATE = const(31 * 1024)
 
+_FAILED = const(0xFFFF)
 _MAX_MC = const(500_000_000)
-_MAX_BALANCE_UA = const(8_000_000)
-_MAX_BALANCE = const(1_000_000_000)
 _MAX_MS = const(180_000)
-_SETTLE_MS = const(200)  # after a step in the current, the voltage may lag by this
+_SETTLE_MS = const(180)  # after a step in the current, the voltage may lag by this
 _PATIENCE_MS = const(300)  # a period's end waits this long for a better reading
 _MAX_BLIND_PPM = const(300_000)
 _GAP_PPM_PER_S = const(70)  # C/4: what may have flowed while nobody looked
+_MAX_GAP_S = const(86_400)  # a longer one changes nothing more
 
 
 @micropython.viper
-def count_balancing(counted: ptr32, balance_ua: ptr32, cells: int, elapsed_ms: int) -> int:
-    """Add each cell's balancing charge, in 1024 nC. A tick adds under 2^29 to a sum held within 2^30."""
+def count_balancing(cell: int, counted: ptr32, balance_ua: ptr32, elapsed_ms: int, most: int) -> int:
+    """Add the balancing charge, in 1024 nC, of each cell below `cell`. Sums stay within `most`, under 2^30.
+
+    Currents are within 16 A, so a tick adds under 2^30.
+    """
     pad = int(PAD)
-    for cell in range(cells):
-        current = balance_ua[cell]
-        if current:
-            current = current << pad >> pad
-            if current > _MAX_BALANCE_UA:
-                current = _MAX_BALANCE_UA
-            elif current < -_MAX_BALANCE_UA:
-                current = -_MAX_BALANCE_UA
-            total = (counted[cell] << pad >> pad) + (current >> 10) * elapsed_ms
-            total += ((current & 1023) * elapsed_ms + 512) >> 10
-            if -_MAX_BALANCE < total and total < _MAX_BALANCE:  # noqa: SIM300
+    while cell:
+        cell -= 1
+        if balance_ua[cell]:
+            current = balance_ua[cell] << pad >> pad
+            total = (current >> 10) * elapsed_ms + (((current & 1023) * elapsed_ms + 512) >> 10)
+            total += counted[cell] << pad >> pad
+            if total < most and total + most > 0:
                 counted[cell] = total
     return 0
 
 
 @micropython.viper
-def keep(kept: ptr16, readings: ptr16, count: int, failed: int) -> int:
+def keep(count: int, kept: ptr16, readings: ptr16) -> int:
     """Copy the readings that did not fail."""
-    for k in range(count):
-        if readings[k] != failed:
-            kept[k] = readings[k]
+    failed = _FAILED
+    while count:
+        count -= 1
+        if readings[count] != failed:
+            kept[count] = readings[count]
     return 0
 
 
@@ -55,101 +56,91 @@ def scale(value: int, times: int, over: int) -> int:
 
 
 def clamp(value: int, low: int, high: int) -> int:
+    """Quicker on the board than the built-in functions, whose names are looked up on each call."""
     return low if value < low else high if value > high else value
 
 
 class Period:
     def __init__(self, config: Config) -> None:
-        # The period being gathered
-        self.open_ms = self.open_mc = self.open_gap_s = self.open_blind_ppm = 0
-        self.last_ma = self.steady_ms = self.unread_ms = self.charge_carry = 0
-        self.balancing = zeros("i", config["cells"])
-        # The period that ended last
-        self.span_ms = 0
-        self.gap_s = 0
-        self.charge = self.mean_rate = 0
-        self.rate = 0  # as the voltages were read
-        self.blind_ppm = 0  # charge that may have gone uncounted
-        self.read = False  # there are new voltages, and the current that goes with them
-        self.held = False  # there are none because the table is slow, and not for a fault
-        self.settled = False  # they are clear of any step in the current
-        self.read_ms = 0  # the time that they stand for
-        self.pack_100uv = self.high_100uv = 0
-        self.cell_100uv = zeros("H", config["cells"])
-        self.temp_dk = zeros("H", max(config["sensors"], 1))
-        for sensor in range(len(self.temp_dk)):
-            self.temp_dk[sensor] = ZERO_C_DK + 250
-        self.configure(config)
-
-    def configure(self, config: Config) -> None:
+        self._cells = config["cells"]
+        self._sensors = config["sensors"]
         self._capacity_mah = config["cell.capacity_mah"]
-        self._due_ms = max(config["estimate_ms"] - config["tick_ms"] // 2, 1)
+        # A period's balancing is held to 16C and to 7 % of the capacity.
+        self._most_balancing = min(
+            self._capacity_mah * min(config["estimate_ms"] * 16, 1 << 18), 1_000_000_000
+        )
+        self._due_ms = config["estimate_ms"] - config["tick_ms"] // 2
         self._late_ms = self._due_ms + (_PATIENCE_MS if config["tick_ms"] <= _PATIENCE_MS else 0)
+        # The period being gathered
+        self.open_ms = self.open_mc = self.failed_ms = 0
+        self.last_ma = self.steady_ms = self.unread_ms = self.carry = 0
+        self.readable = False  # this tick has new voltages, and the current that goes with them
+        self.balancing = zeros("i", self._cells)
+        # The period that ended last
+        self.span_ms = self.gap_s = self.charge = self.mean_rate = 0
+        self.blind_ppm = 0  # charge that may have gone uncounted
+        self.read_ms = 0  # the time that its reading stands for; 0 if it has none
+        self.held = False  # it has none because the table is slow, and not for a fault
+        self.settled = False  # the reading is clear of any step in the current
+        self.rate = self.mean_100uv = self.high_100uv = 0  # as read
+        self.cell_100uv = zeros("H", self._cells)
+        self.temp_dk = zeros("H", self._sensors or 1)
+        for sensor in range(self._sensors or 1):
+            self.temp_dk[sensor] = ZERO_C_DK + 250
 
     def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> bool:
         """Count a tick, and say whether the period should end with it."""
         elapsed_ms = sample.elapsed_ms
-        self.open_ms = min(self.open_ms + elapsed_ms, _MAX_MS)
-        self.unread_ms = min(self.unread_ms + elapsed_ms, _MAX_MS)
-        count_balancing(self.balancing, balance_ua, len(self.balancing), elapsed_ms)
+        count_balancing(self._cells, self.balancing, balance_ua, elapsed_ms, self._most_balancing)
+        if self.unread_ms < _MAX_MS:
+            self.unread_ms += elapsed_ms
+        counting = self.open_ms < _MAX_MS  # only a wait for the first reading lasts longer
+        if counting:
+            self.open_ms += elapsed_ms
         if readings.current_valid:
-            self.open_mc = max(-_MAX_MC, min(self.open_mc + sample.charge_mc, _MAX_MC))
-            stepped = abs(sample.current_ma - self.last_ma) > self._capacity_mah >> 3
-            self.steady_ms = 0 if stepped and elapsed_ms < _PATIENCE_MS else self.steady_ms + elapsed_ms
-            self.steady_ms = min(self.steady_ms, _SETTLE_MS)
+            if -_MAX_MC < self.open_mc + sample.charge_mc < _MAX_MC:
+                self.open_mc += sample.charge_mc
+            step = (sample.current_ma - self.last_ma) * 8
             self.last_ma = sample.current_ma
-        else:
-            # The last current may go on. One rate for a millisecond is 1/3686 ppm.
-            unseen = abs(self.rate_of(self.last_ma)) + ONE_C // 50
-            self.open_blind_ppm = min(self.open_blind_ppm + scale(elapsed_ms, unseen, 3686), _MAX_BLIND_PPM)
-        if sample.gap_s:
-            self.open_gap_s = min(self.open_gap_s + sample.gap_s, MAX_GAP_S)
+            if elapsed_ms < _PATIENCE_MS and not -self._capacity_mah < step < self._capacity_mah:
+                self.steady_ms = 0
+            elif self.steady_ms < _SETTLE_MS:
+                self.steady_ms += elapsed_ms
+        elif counting:
+            self.failed_ms += elapsed_ms
+        self.readable = readings.cells_valid and readings.current_valid and not sample.flags & HELD
+        if sample.gap_s or self.open_ms >= self._late_ms:
             return True
-        if self.open_ms >= self._late_ms:
-            return True
-        return (
-            self.unread_ms >= self._due_ms and self.steady_ms > _SETTLE_MS - 20 and is_read(sample, readings)
-        )
+        return self.unread_ms >= self._due_ms and self.steady_ms >= _SETTLE_MS and self.readable
 
     def end(self, sample: Sample, readings: Readings) -> None:
-        self.span_ms = max(self.open_ms, 1)
-        self.gap_s = self.open_gap_s
-        self.blind_ppm = min(self.open_blind_ppm + self.gap_s * _GAP_PPM_PER_S, _MAX_BLIND_PPM)
-        self.charge = self._charge_of(self.open_mc)
-        self.read = is_read(sample, readings)
-        self.held = readings.valid and not self.read
-        self.settled = self.read and self.steady_ms > _SETTLE_MS - 20
-        self.rate = self.rate_of(sample.current_ma) if readings.current_valid else 0
-        if self.open_ms:
-            most = self.span_ms * 2400  # a little over MAX_RATE; one rate is 64/879 of charge a millisecond
-            mean_rate = (scale(clamp(self.charge, -most, most), 879, self.span_ms) + 32) >> 6
-            self.mean_rate = clamp(mean_rate, -MAX_RATE, MAX_RATE)
-        else:
-            self.mean_rate = self.rate
-        self.open_ms = self.open_mc = self.open_gap_s = self.open_blind_ppm = 0
-        keep(self.temp_dk, sample.temp_dk, len(sample.temp_dk), FAILED)
-        if self.read:
-            keep(self.cell_100uv, sample.cell_100uv, len(self.cell_100uv), FAILED)
-            self.pack_100uv = readings.pack_100uv
-            self.high_100uv = readings.high_100uv
-            self.read_ms = self.unread_ms
-            self.unread_ms = 0
-
-    def rate_of(self, current_ma: int) -> int:
         capacity_mah = self._capacity_mah
-        return 2 * clamp(
-            (current_ma * 512 + (capacity_mah >> 1)) // capacity_mah, -MAX_RATE // 2, MAX_RATE // 2
+        self.span_ms = span_ms = self.open_ms or 1
+        self.gap_s = clamp(sample.gap_s, 0, _MAX_GAP_S)
+        self.rate = rate = 2 * clamp(
+            (self.last_ma * 512 + (capacity_mah >> 1)) // capacity_mah, -MAX_RATE // 2, MAX_RATE // 2
         )
+        # With the sensor silent, its last current may have gone on. A rate for 3686 ms is a ppm.
+        blind_ppm = scale(self.failed_ms, (rate if rate > 0 else -rate) + ONE_C // 50, 3686)
+        self.blind_ppm = clamp(blind_ppm + self.gap_s * _GAP_PPM_PER_S, 0, _MAX_BLIND_PPM)
 
-    def _charge_of(self, charge_mc: int) -> int:
-        """Long division by the capacity, with the remainder carried. 2^28 / 3600 is 320 * 233."""
-        capacity_mah = self._capacity_mah
-        whole = clamp(charge_mc // capacity_mah, -1800, 1800)
-        part = charge_mc % capacity_mah * 320
-        rest = part % capacity_mah * 233 + self.charge_carry
-        self.charge_carry = rest % capacity_mah
-        return (whole * 320 + part // capacity_mah) * 233 + rest // capacity_mah
+        # Long division by the capacity, with the remainder carried. 2^28 / 3600 is 320 * 233.
+        part = self.open_mc % capacity_mah * 320
+        rest = part % capacity_mah * 233 + self.carry
+        self.carry = rest % capacity_mah
+        whole = clamp(self.open_mc // capacity_mah, -1800, 1800) * 320 + part // capacity_mah
+        self.charge = whole * 233 + rest // capacity_mah
+        # A rate for a millisecond is 64/879 of charge.
+        most = span_ms * 2311
+        self.mean_rate = (scale(clamp(self.charge, -most, most), 879, span_ms) + 32) >> 6
 
-
-def is_read(sample: Sample, readings: Readings) -> bool:
-    return readings.cells_valid and readings.current_valid and not sample.flags & HELD
+        self.open_ms = self.open_mc = self.failed_ms = self.read_ms = 0
+        self.held = readings.valid and not self.readable
+        self.settled = self.readable and self.steady_ms >= _SETTLE_MS
+        keep(self._sensors, self.temp_dk, sample.temp_dk)
+        if self.readable:
+            keep(self._cells, self.cell_100uv, sample.cell_100uv)
+            self.mean_100uv = readings.pack_100uv // self._cells
+            self.high_100uv = readings.high_100uv
+            self.read_ms = clamp(self.unread_ms, 500, 60_000)
+            self.unread_ms = 0

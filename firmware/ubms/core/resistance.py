@@ -2,156 +2,123 @@
 
 An event is a step of C/4 in the current, or the paper's ramp: a change of C/4 whose slope kept its sign for
 10 s. Its measure is the change in the cell's overpotential over the change in the model's. Charge and
-discharge have a scale each. A third, for the RC pairs alone, follows what is left over ten seconds.
+discharge have a scale each. A third, for the two faster RC pairs, follows what is left over ten seconds.
 """
 
 from ubms.config import Config
-from ubms.core.period import ONE_C, Period, clamp
-from ubms.core.workspace import Workspace
-from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
+from ubms.core.period import MAX_RATE, ONE_C, Period, clamp
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-# Slots of a cell's scales, in 2^-12
-_OF_CHARGE = const(0)
-_OF_DISCHARGE = const(1)
-_OF_RELAXING = const(2)
+# A cell's scales, in 2^-12: of charge, of discharge, and of the pairs
+_OF_PAIRS = const(2)
 _SCALES = const(3)
 _ONE = const(4096)
 _LEAST = const(1024)
 _MOST = const(16_384)
-_LEAST_RELAXING = const(1638)
-_MOST_RELAXING = const(10_240)
+_LEAST_OF_PAIRS = const(1638)
+_MOST_OF_PAIRS = const(10_240)
 
-# Slots of a cell's marks: voltages at the start of an event, and of a window, modulo 2^16
-_MEASURED = const(0)
-_MODELLED = const(1)
-_RESIDUAL = const(2)
+# Slots of a cell's view (cell_model.py)
+_INSTANT = const(2)
 _RELAXING = const(3)
-_INSTANT = const(4)
-_MARKS = const(5)
+_DROP = const(4)
+_RESIDUAL = const(5)
+_VIEW = const(8)
+
+# A cell's marks: its overpotential and the model's two parts, modulo 2^16, at an event's and a window's start
+_EVENT = const(0)
+_WINDOW = const(3)
+_MARKS = const(6)
 
 _EVENT_RATE = const(256)  # C/4
-_FLAT_RATE = const(2)
 _RAMP_MS = const(10_000)
-_LONGEST_RAMP_MS = const(120_000)
+_LONGEST_RUN_MS = const(120_000)
 _WINDOW_MS = const(10_000)
 _WARM_UP_MS = const(30_000)  # until then the SoC, and with it the OCV, may still be moving fast
 _LEAST_SWING = const(20)  # 2 mV
-_WINDOW_FLOOR = const(10_000)  # (10 mV)^2: a window with less relaxation counts for little
+_FLOOR = const(10_000)  # (10 mV)^2: a window with less relaxation counts for little
 _MEMORY = const(48 * 1024)  # events are weighed by their rate, up to 1C
-_WINDOW_GAIN = const(64)  # in 2^-10
+_WINDOW_GAIN = const(32)  # in 2^-10
 _PRIOR = const(256)
-_SURE = const(4 * 1024)
+_SURE = const(3 * 1024)
 
 
 @micropython.viper
-def learn_event(
-    scales: ptr16,
+def learn(
+    cell: int,
     marks: ptr16,
-    instants: ptr32,
-    relaxings: ptr32,
-    drops: ptr32,
-    residuals: ptr32,
-    charge_gain: int,
+    view: ptr32,
+    end: int,
+    scales: ptr16,
+    kind: int,
+    gain: int,
     discharge_gain: int,
     charge_share: int,
-    first: int,
-    end: int,
 ) -> int:
-    """Move the scales towards what the change since the marks shows, and set the marks anew.
+    """Move the scales towards what the change since an event's or a window's marks shows, and mark anew.
 
-    Gains, and the share of the change that lay on the charging side, are in 2^-10. Changes are within 2^15.
+    `gain` is of the charge scale in an event, and of the pairs' in a window. Gains, and the share of
+    the change on the charging side, are in 2^-10. Changes are within 2^15, and a miss counts up to 2^14.
     """
-    pad = int(PAD)
-    for cell in range(first, end):
-        k = cell - first
+    half = 32_768
+    whole = 65_535
+    seen = 0
+    while cell < end:
+        mark = cell * _MARKS + kind
         at = cell * _SCALES
-        mark = cell * _MARKS
-        measured = (drops[k] << pad >> pad) + (residuals[k] << pad >> pad)
-        modelled = (instants[k] << pad >> pad) + (
-            (relaxings[k] << pad >> pad) * scales[at + _OF_RELAXING] >> 12
-        )
-        if charge_gain + discharge_gain:
-            swing = ((modelled - marks[mark + _MODELLED] + 32_768) & 65_535) - 32_768
-            if swing >= _LEAST_SWING or swing <= -_LEAST_SWING:
-                ratio = ((((measured - marks[mark + _MEASURED] + 32_768) & 65_535) - 32_768) << 12) // swing
-                if ratio > _LEAST >> 1 and ratio < _MOST << 1:
-                    charge = scales[at + _OF_CHARGE]
-                    discharge = scales[at + _OF_DISCHARGE]
-                    ratio -= discharge + ((charge - discharge) * charge_share >> 10)
-                    charge += (ratio * charge_gain + 512) >> 10
-                    discharge += (ratio * discharge_gain + 512) >> 10
-                    scales[at + _OF_CHARGE] = (
-                        _LEAST if charge < _LEAST else _MOST if charge > _MOST else charge
-                    )
-                    scales[at + _OF_DISCHARGE] = (
-                        _LEAST if discharge < _LEAST else _MOST if discharge > _MOST else discharge
-                    )
-        marks[mark + _MEASURED] = measured & 65_535
-        marks[mark + _MODELLED] = modelled & 65_535
-    return 0
+        now = (view[seen + _DROP] + view[seen + _RESIDUAL]) & whole
+        miss = ((now - marks[mark] + half) & whole) - half
+        marks[mark] = now
+        now = view[seen + _INSTANT] & whole
+        instant = ((now - marks[mark + 1] + half) & whole) - half
+        marks[mark + 1] = now
+        now = view[seen + _RELAXING] & whole
+        relaxing = ((now - marks[mark + 2] + half) & whole) - half
+        marks[mark + 2] = now
 
-
-@micropython.viper
-def learn_window(
-    scales: ptr16,
-    marks: ptr16,
-    instants: ptr32,
-    relaxings: ptr32,
-    residuals: ptr32,
-    gain: int,
-    first: int,
-    end: int,
-) -> int:
-    """Normalized least mean squares of the residual's change on the RC pairs'. Changes are halved to fit."""
-    pad = int(PAD)
-    for cell in range(first, end):
-        k = cell - first
-        mark = cell * _MARKS
-        at = cell * _SCALES
-        instant = instants[k] << pad >> pad
-        relaxing = relaxings[k] << pad >> pad
-        residual = residuals[k] << pad >> pad
-        if gain:
-            swing = ((relaxing - marks[mark + _RELAXING] + 32_768) & 65_535) - 32_768
-            other = (((instant - marks[mark + _INSTANT] + 32_768) & 65_535) - 32_768) >> 2
-            miss = ((residual - marks[mark + _RESIDUAL] + 32_768) & 65_535) - 32_768
-            miss = (miss << 13) // (scales[at + _OF_CHARGE] + scales[at + _OF_DISCHARGE])
-            if miss > -32_768 and miss < 32_768:
-                miss = (miss * swing >> 2) // ((swing * swing + other * other + _WINDOW_FLOOR) >> 12)
-                if miss > 1024:
-                    miss = 1024
-                elif miss < -1024:
-                    miss = -1024
-                value = scales[at + _OF_RELAXING] + ((miss * gain + 128) >> 8)
-                if value >= _LEAST_RELAXING and value <= _MOST_RELAXING:
-                    scales[at + _OF_RELAXING] = value
-        marks[mark + _RELAXING] = relaxing & 65_535
-        marks[mark + _INSTANT] = instant & 65_535
-        marks[mark + _RESIDUAL] = residual & 65_535
+        swing = instant + (relaxing * scales[at + _OF_PAIRS] >> 12)
+        now = scales[at + 1] + ((scales[at] - scales[at + 1]) * charge_share >> 10)
+        miss -= swing * now >> 12
+        if gain + discharge_gain and (miss + 16_384) >> 15 == 0:
+            if kind == _WINDOW:
+                # Normalized least mean squares. A large instant change says more of the other scales.
+                instant >>= 2
+                miss = (miss * relaxing >> 2) // ((relaxing * relaxing + instant * instant + _FLOOR) >> 12)
+                if (miss + 2048) >> 12 == 0:
+                    miss = scales[at + _OF_PAIRS] + (miss * gain * 16 + (now >> 1)) // now
+                    if miss >= _LEAST_OF_PAIRS and miss <= _MOST_OF_PAIRS:
+                        scales[at + _OF_PAIRS] = miss
+            elif swing >= _LEAST_SWING or swing + _LEAST_SWING <= 0:
+                miss = (miss << 12) // swing
+                if miss + now > _LEAST >> 1 and miss + now < _MOST << 1:
+                    for side in range(2):
+                        now = scales[at + side] + ((miss * (discharge_gain if side else gain) + 512) >> 10)
+                        scales[at + side] = _LEAST if now < _LEAST else _MOST if now > _MOST else now
+        seen += _VIEW
+        cell += 1
     return 0
 
 
 class Resistance:
-    def __init__(self, config: Config) -> None:
-        self._cells = config["cells"]
-        self.scales = zeros("H", self._cells * _SCALES)
-        self.marks = zeros("H", self._cells * _MARKS)
+    def __init__(self, config: Config, view: ptr32) -> None:
+        self._view = view
+        self.scales = zeros("H", config["cells"] * _SCALES)
+        self.marks = zeros("H", config["cells"] * _MARKS)
+        self.steps = self.ramps = 0  # counted modulo 2^16
+        self.mark_rate = self.last_rate = self.last_100uv = self.last_apparent = 0
+        self.run_ms = self.window_ms = 0
+        # What this period asks of each cell
+        self.marking = self.windowing = False
+        self.charge_gain = self.discharge_gain = self.charge_share = self.window_gain = 0
         self.reset()
 
     def reset(self) -> None:
         for at in range(len(self.scales)):
             self.scales[at] = _ONE
         self.charge_weight = self.discharge_weight = 0  # of the events so far
-        self.steps = self.ramps = 0
+        self.sure = False
         self.marked = False  # the marks are of a reading that can be trusted, with none missed since
-        self.mark_rate = self.last_rate = self.last_100uv = self.run_ms = self.window_ms = 0
-        self.last_apparent = 0
-        # What this period asks of each cell
-        self.marking = self.windowing = False
-        self.charge_gain = self.discharge_gain = self.charge_share = self.window_gain = 0
-
-    def sure(self) -> bool:
-        return self.charge_weight + self.discharge_weight >= _SURE
+        self.wait_ms = _WARM_UP_MS
 
     def packed(self, cell: int) -> int:
         """A cell's scales in percent, ten bits each."""
@@ -160,53 +127,51 @@ class Resistance:
             word |= (self.scales[cell * _SCALES + slot] * 100 + 2048) >> 12 << 10 * slot
         return word
 
-    def unpack(self, cell: int, word: int) -> None:
-        for slot in range(_SCALES):
-            self.rescale(cell, slot, word >> 10 * slot & 1023, 100)
-
     def rescale(self, cell: int, slot: int, known: int, profiles: int) -> None:
         """Set a scale from a known resistance, unless that is 0. The next event is then no first one."""
         if known > 0:
-            least, most = (_LEAST_RELAXING, _MOST_RELAXING) if slot == _OF_RELAXING else (_LEAST, _MOST)
-            self.scales[cell * _SCALES + slot] = clamp(known * _ONE // max(profiles, 1), least, most)
-            self.charge_weight = self.discharge_weight = _SURE >> 2
+            least, most = (_LEAST_OF_PAIRS, _MOST_OF_PAIRS) if slot == _OF_PAIRS else (_LEAST, _MOST)
+            self.scales[cell * _SCALES + slot] = clamp(known * _ONE // (profiles or 1), least, most)
+            self.charge_weight = self.discharge_weight = ONE_C
 
-    def begin(self, period: Period, watched_ms: int, expected: int) -> None:
+    def begin(self, period: Period, expected: int) -> None:
         """Look for an event. `expected` is the cells' mean one-second drop at 1C."""
         self.charge_gain = self.discharge_gain = self.window_gain = 0
         self.marking = self.windowing = False
-        if not period.read or period.gap_s or watched_ms < _WARM_UP_MS:
+        self.wait_ms = _WARM_UP_MS if period.gap_s else clamp(self.wait_ms - period.span_ms, 0, _WARM_UP_MS)
+        if self.wait_ms or not period.read_ms or self.run_ms > _LONGEST_RUN_MS:
             self.marked = False
+            self.run_ms = 0
             return
         self.run_ms += period.span_ms
         self.window_ms += period.span_ms
         if not period.settled:
-            self.marked = self.marked and self.run_ms < _LONGEST_RAMP_MS
             return
         rate = period.rate
-        step, run = rate - self.last_rate, self.last_rate - self.mark_rate
+        step, change = rate - self.last_rate, rate - self.mark_rate
+        large = not -_EVENT_RATE < change < _EVENT_RATE
         self.marking = True
         if not self.marked:
             self.windowing = True
-        elif abs(step) >= _EVENT_RATE:
-            if self._credible((period.pack_100uv - self.last_100uv) // self._cells * ONE_C // step, expected):
-                if abs(step + run) >= _EVENT_RATE:
-                    self.steps = (self.steps + 1) & 0xFFFFFF
-                    self._weigh(rate)
-            else:
+        elif not -_EVENT_RATE < step < _EVENT_RATE:
+            # A step counts if the pack's dV / dI agrees with the estimate, or with the step before. Noise,
+            # and a voltage that lags the current, give ratios that agree with neither.
+            apparent = (period.mean_100uv - self.last_100uv) * ONE_C // step
+            last, self.last_apparent = self.last_apparent, apparent
+            near = 2 * expected < 3 * apparent < 4 * expected
+            if not (near or (expected < 4 * apparent and 7 * last < 8 * apparent < 9 * last)):
                 self.windowing = True
-        elif abs(step + run) >= _EVENT_RATE and self.run_ms >= _RAMP_MS:
-            self.ramps = (self.ramps + 1) & 0xFFFFFF
-            self._weigh(rate)
-        elif (
-            abs(step) >= _FLAT_RATE
-            and (run == 0 or (step > 0) == (run > 0))
-            and self.run_ms < _LONGEST_RAMP_MS
-        ):
-            self.marking = False
+            elif large:
+                self.steps = (self.steps + 1) & 0xFFFF
+                self._weigh(rate, change)
+        elif large and self.run_ms >= _RAMP_MS:
+            self.ramps = (self.ramps + 1) & 0xFFFF
+            self._weigh(rate, change)
+        elif (step > 0 and change >= step) or (step < 0 and change <= step):
+            self.marking = False  # the slope has kept its sign
         if not self.windowing and self.window_ms >= _WINDOW_MS:
             self.windowing = True
-            self.window_gain = _WINDOW_GAIN if self.sure() else 0
+            self.window_gain = _WINDOW_GAIN if self.sure else 0
         if self.marking:
             self.mark_rate = rate
             self.run_ms = 0
@@ -214,37 +179,42 @@ class Resistance:
             self.window_ms = 0
         self.marked = True
         self.last_rate = rate
-        self.last_100uv = period.pack_100uv
+        self.last_100uv = period.mean_100uv
 
-    def run(self, work: Workspace) -> None:
+    def run(self, first: int, end: int) -> None:
+        marks, view, scales = self.marks, self._view, self.scales
         if self.windowing:
-            learn_window(
-                self.scales, self.marks, work.instant, work.relaxing, work.residual,
-                self.window_gain, work.first, work.end,
-            )  # fmt: skip
+            learn(
+                first,
+                marks,
+                view,
+                end,
+                scales,
+                _WINDOW,
+                self.window_gain,
+                0,
+                1024 if self.last_rate > 0 else 0,
+            )
         if self.marking:
-            learn_event(
-                self.scales, self.marks, work.instant, work.relaxing, work.drop, work.residual,
-                self.charge_gain, self.discharge_gain, self.charge_share, work.first, work.end,
-            )  # fmt: skip
+            learn(
+                first,
+                marks,
+                view,
+                end,
+                scales,
+                _EVENT,
+                self.charge_gain,
+                self.discharge_gain,
+                self.charge_share,
+            )
 
-    def _credible(self, apparent: int, expected: int) -> bool:
-        """A step counts if the pack's dV / dI agrees with the estimate, or with the step before.
-
-        Noise, and a voltage that lags the current, give ratios that agree with neither.
-        """
-        last, self.last_apparent = self.last_apparent, apparent
-        if apparent < expected >> 2:
-            return False
-        return abs(apparent - expected) < expected // 3 or abs(apparent - last) < apparent >> 3
-
-    def _weigh(self, rate: int) -> None:
-        change = abs(rate - self.mark_rate)
-        self.charge_share = abs(max(rate, 0) - max(self.mark_rate, 0)) * 1024 // change
-        weight = min(change, ONE_C)
+    def _weigh(self, rate: int, change: int) -> None:
+        self.charge_share = (clamp(rate, 0, MAX_RATE) - clamp(self.mark_rate, 0, MAX_RATE)) * 1024 // change
+        weight = clamp(change if change > 0 else -change, 0, ONE_C)
         charging = weight * self.charge_share >> 10
-        self.charge_weight = min(self.charge_weight + charging, _MEMORY)
-        self.discharge_weight = min(self.discharge_weight + weight - charging, _MEMORY)
+        self.charge_weight = clamp(self.charge_weight + charging, 0, _MEMORY)
+        self.discharge_weight = clamp(self.discharge_weight + weight - charging, 0, _MEMORY)
+        self.sure = self.charge_weight + self.discharge_weight >= _SURE
         self.charge_gain = charging * 1024 // (self.charge_weight + _PRIOR)
         self.discharge_gain = (weight - charging) * 1024 // (self.discharge_weight + _PRIOR)
         # A side that has had no event of its own follows the other.

@@ -1,255 +1,220 @@
 """A Kalman filter for each cell's SoC, in fixed point, with a diagonal covariance.
 
-    z' = z + dq / capacity             P' = P + Q dt
-    d = (OCV implied - OCV(z)) / H     u = model error / H
-    K = P / (P + N u^2)                z' = z + K d,  P' = (1 - K) P
+    d = (implied OCV - OCV(z)) / H     u = model error / H
+    K = P / (P + N u^2)                z' = z + K d,  P' = (1 - K) P + Q dt
 
-H is the OCV's secant from z to the SoC that the voltage implies. A tangent would leave the filter blind on
-a plateau, and sure of itself at a rail. A model's error lasts for minutes, so N readings count as one.
+H is the OCV's slope. Where the reading is far off it is the secant to the SoC that the reading implies:
+a tangent would leave the filter blind on a plateau, and sure of itself at a rail. A model's error lasts for
+minutes, so N readings count as one.
 
 P sets the gain, but falls as though errors averaged out. What is published is sigma, the error that is left
-if they never do: sigma' = sigma + K (u - sigma) + drift.
+if they never do: sigma' = sigma + K (0.6 u - sigma) + drift.
 """
 
 from ubms.config import Config
-from ubms.core.period import Period, scale
-from ubms.core.workspace import Workspace
-from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
+from ubms.core.period import Period, clamp, scale
+from ubms.viper import const, micropython, ptr32, zeros
 
 OCV_SEGMENTS = const(128)
 MAX_SIGMA_PPM = const(300_000)
+CLOSE_TO_FULL_100UV = const(150)
 
-_SEGMENTS = const(128)
-_FULL = const(1 << 28)  # SoC is in 2^-28; d, u and the root of P are in 2^-16
-_MAX_SIGMA_PPM = const(300_000)
+# SoC is in 2^-28; d, u and the root of P are in 2^-16
 _MAX_VARIANCE = const(386_547_057)  # (30 points)^2
-_MAX_DOUBT = const(32_767)
-_MAX_RESIDUAL = const(30_000)
-_CLOSE_TO_FULL_100UV = const(150)
 _TAIL_RATE = const(51)  # C/20
 _TAIL_MS = const(30_000)
 _PULL_PER_MS = const(268)  # 0.1 point a second
 
+# Slots of a cell's view (cell_model.py)
+_OPEN_ERROR = const(1)
+_RESIDUAL = const(5)  # the reading less the model's voltage
+_IMPLIED = const(6)  # the SoC by the voltage alone
+_DOUBT = const(7)  # u
+_VIEW = const(8)
+
 # Slots of what is given to `correct`
 _NOISE = const(0)  # Q dt
 _DRIFT_PPM = const(1)
-_READINGS = const(2)  # 4 N, or 0 with no reading
-_STARTING = const(3)
-_BLIND = const(4)
-_ALARM_SHIFT = const(5)
-_PULL = const(6)
-_TOP = const(7)
-_TOP_100UV = const(8)
-_GIVEN = const(9)
-
-
-@micropython.viper
-def observe(
-    ocv: ptr32,
-    socs: ptr32,
-    gains: ptr16,
-    charges: ptr32,
-    open_100uv: ptr32,
-    errors: ptr32,
-    residuals: ptr32,
-    implied: ptr32,
-    doubts: ptr32,
-    first: int,
-    end: int,
-) -> int:
-    """Count a period's charge, and find the SoC that the voltage implies, with its doubt u.
-
-    `gains` is the profile's capacity over the cell's, in 2^-13 and 2 at most. The OCV rises in every
-    segment. A residual is held to 15 bits, and an error is under 2^17.
-    """
-    pad = int(PAD)
-    for cell in range(first, end):
-        k = cell - first
-        charge = charges[k] << pad >> pad
-        gain = gains[cell]
-        soc = socs[cell] + (charge >> 13) * gain + (((charge & 8191) * gain + 4096) >> 13)
-        if soc >> 28:
-            soc = _FULL - 1 if soc > 0 else 0
-        socs[cell] = soc
-
-        target = open_100uv[k] << pad >> pad
-        low = soc >> 21
-        below = ocv[low]
-        slope = ocv[low + 1] - below
-        residual = target - below - (slope * (soc >> 9 & 4095) >> 12)
-        slope <<= 4
-        if target < below or target > ocv[low + 1]:
-            far = 0
-            stride = _SEGMENTS >> 1
-            while stride:
-                if ocv[far + stride] <= target:
-                    far += stride
-                stride >>= 1
-            if far > low:
-                slope = ((ocv[far + 1] - below) << 4) // (far + 1 - low)
-            else:
-                slope = ((ocv[low + 1] - ocv[far]) << 4) // (low + 1 - far)
-            if residual > _MAX_RESIDUAL:
-                residual = _MAX_RESIDUAL
-            elif residual < -_MAX_RESIDUAL:
-                residual = -_MAX_RESIDUAL
-        residuals[k] = residual
-
-        # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
-        soc = (residual << 13) // slope + (soc >> 12)
-        if soc >> 16:
-            soc = 65_535 if soc > 0 else 0
-        implied[k] = soc
-        doubt = (errors[k] << 13) // slope + 16
-        doubts[k] = _MAX_DOUBT if doubt >> 15 else doubt
-    return 0
+_ROOT = const(2)  # of N, in 2^-4; 0 with no reading
+_ALARM_SHIFT = const(3)
+_GIVEN = const(4)
 
 
 @micropython.viper
 def correct(
+    cell: int,
+    ocv: ptr32,
+    view: ptr32,
+    end: int,
     given: ptr32,
     socs: ptr32,
     variances: ptr32,
     sigma_ppm: ptr32,
     soc_ppm: ptr32,
-    cell_100uv: ptr16,
-    implied: ptr32,
-    doubts: ptr32,
-    first: int,
-    end: int,
 ) -> int:
-    """Weigh the implied SoC in. A variance of 0 means no estimate yet.
+    """Weigh in each cell's reading, and let its uncertainty grow by a period.
 
-    K is in 2^-20 and multiplies in halves; d and u are within 17 and 15 bits.
+    The OCV rises in every segment. Residuals are within 2^16, errors 2^18, d 2^16 and u 2^15. K is at most a
+    half, in 2^-16. P is shifted to under 2^19 and the root of N u^2 with it, and that root is held to 2^15.
     """
-    readings = given[_READINGS]
-    for cell in range(first, end):
+    root = given[_ROOT]
+    seen = 0
+    while cell < end:
         soc = socs[cell]
         variance = variances[cell]
-        sigma = sigma_ppm[cell] + given[_DRIFT_PPM]
-        if given[_BLIND] and variance and variance < (sigma >> 4) * (sigma >> 4):
-            variance = (sigma >> 4) * (sigma >> 4)
+        sigma = sigma_ppm[cell]
+        if root:
+            target = view[seen]
+            error = view[seen + _OPEN_ERROR]
+            low = soc >> 21
+            slope = ocv[low + 1] - ocv[low]
+            miss = target - ocv[low] - (slope * (soc >> 13 & 255) >> 8)
+            view[seen + _RESIDUAL] = miss
+            slope <<= 4
+            if miss >> 1 > error or (miss >> 1) + error < 0:
+                far = 0
+                stride = OCV_SEGMENTS >> 1
+                while stride:
+                    if ocv[far + stride] <= target:
+                        far += stride
+                    stride >>= 1
+                if far < low:
+                    stride = far
+                    far = low
+                    low = stride
+                slope = ((ocv[far + 1] - ocv[low]) << 4) // (far + 1 - low)
+            # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
+            miss = (miss << 13) // slope + (soc >> 12)
+            if miss >> 16:
+                miss = 65_535 if miss > 0 else 0
+            view[seen + _IMPLIED] = miss
+            miss -= soc >> 12
+            doubt = (error << 13) // slope + 16
+            if doubt >> 15:
+                doubt = 32_767
+            view[seen + _DOUBT] = doubt
 
-        if readings:
-            miss = implied[cell - first] - (soc >> 12)
-            doubt = doubts[cell - first]
             # A reading beyond belief moves the SoC little, but doubt grows for as long as it lasts.
-            bound = (doubt << 2) + (sigma * 3 >> 4)
-            if miss > bound or miss + bound < 0 or not variance:
-                if given[_STARTING]:
-                    soc += miss << 12
-                    miss = 0
-                    variance = _MAX_VARIANCE
-                    sigma = _MAX_SIGMA_PPM
-                else:
-                    miss = bound if miss > 0 else 0 - bound
-                    variance += variance >> given[_ALARM_SHIFT]
-                    sigma += sigma >> given[_ALARM_SHIFT] >> 2
+            bound = (doubt << 2) + (sigma >> 2)
+            if miss > bound or miss + bound < 0:
+                miss = bound if miss > 0 else 0 - bound
+                variance += variance >> given[_ALARM_SHIFT]
+                sigma += sigma >> given[_ALARM_SHIFT] >> 2
 
-            ratio = doubt * doubt  # then P / u^2, in 2^-12
-            ratio = (variance << 12) // ratio if variance < 1 << 19 else variance // ((ratio >> 12) + 1)
-            if ratio > 1 << 20:
-                ratio = 1 << 20
-            gain = (ratio << 10) // (readings + (ratio >> 10) + 1)
-            soc += (gain >> 8) * miss + ((gain & 255) * miss >> 8)
-            upper = variance >> 10
-            variance -= upper * (gain >> 10) + (
-                (upper * (gain & 1023) + ((variance & 1023) * gain >> 10) + 512) >> 10
-            )
-            miss = doubt * 61 - (sigma << 2)  # u is 61/4 ppm
-            sigma += ((gain >> 10) * (miss >> 2) + ((gain & 1023) * (miss >> 2) >> 10) + 512) >> 10
+            shift = 6 if variance >> 18 else 0
+            share = variance >> shift >> shift
+            error = doubt * root >> 6 >> shift
+            if error >> 15:
+                error = 32_767
+            gain = (share << 12) // ((share >> 4) + error * error + 1)
+            if gain >> 15:
+                gain = 32_767
+            soc += gain * miss >> 4
+            variance -= (share >> 2) * gain >> 14 - shift - shift
+            sigma += (((doubt * 9 - sigma) >> 4) * gain + 2048) >> 12
+            socs[cell] = soc
 
-            if given[_PULL] and cell_100uv[cell] >= given[_TOP_100UV] and soc < given[_TOP]:
-                soc += given[_PULL]
-                if soc > given[_TOP]:
-                    soc = given[_TOP]
-            if soc >> 28:
-                soc = _FULL - 1 if soc > 0 else 0
-
-        if variance:
-            variance += given[_NOISE]
-            variances[cell] = variance if variance < _MAX_VARIANCE else _MAX_VARIANCE
-        sigma_ppm[cell] = sigma if sigma < _MAX_SIGMA_PPM else _MAX_SIGMA_PPM
-        socs[cell] = soc
-        soc_ppm[cell] = ((soc >> 11) * 15_625 + 16_384) >> 11 if soc < _FULL - 2048 else 1_000_000
+        variance += given[_NOISE]
+        sigma += given[_DRIFT_PPM]
+        variances[cell] = variance if variance >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
+        sigma_ppm[cell] = sigma if sigma >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM
+        soc_ppm[cell] = ((soc >> 10) + 1 >> 1) * 15_625 >> 11
+        seen += _VIEW
+        cell += 1
     return 0
 
 
 def soc_at(ocv: ptr32, volts_100uv: int) -> int:
     """The SoC in ppm at which the OCV is this."""
-    for segment in range(_SEGMENTS):
+    for segment in range(OCV_SEGMENTS):
         if volts_100uv < ocv[segment + 1]:
-            part = max(volts_100uv - ocv[segment], 0) * 15_625 // (ocv[segment + 1] - ocv[segment])
-            return (segment * 15_625 + part) >> 1
+            part = (volts_100uv - ocv[segment]) * 15_625 // (ocv[segment + 1] - ocv[segment])
+            return max((segment * 15_625 + part) >> 1, 0)
     return 1_000_000
 
 
 def from_ppm(ppm: int) -> int:
-    return min(scale(ppm, 1 << 16, 15_625) << 6, _FULL - 1)
+    return clamp(scale(ppm, 1 << 16, 15_625) << 6, 0, (1 << 28) - 1)
 
 
 class SocFilter:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, view: ptr32) -> None:
         cells = config["cells"]
-        self.soc = zeros("i", cells)
-        self.variance = zeros("i", cells)
+        self._view = view
+        self._ocv = config.table("cell.ocv_100uv")
+        self._lasts_s = config["cell.error_lasts_s"]
+        self._drift_ppm_per_h = config["cell.drift_ppm_per_h"]
+        self._noise = config["cell.noise"]  # Q for 16 s
+        self.socs = zeros("i", cells)
+        self.variances = zeros("i", cells)
         self.soc_ppm = zeros("i", cells)
         self.sigma_ppm = zeros("i", cells)
         self.given = zeros("i", _GIVEN)
-        self.drift_ppm = self.drift_carry = 0
+        self.drift_ppm = self.drift_carry = self.blind = 0
         self.tail_ms = 0  # how long a charge has looked complete
-        self._ocv = config.table("cell.ocv_100uv")
-        self._lasts_ms = config["cell.error_lasts_s"] * 1000
-        self._drift_ppm_per_h = config["cell.drift_ppm_per_h"]
-        # A random walk that covers the drift in the time that an error lasts, in 2^-32 for 16 s.
-        per_kilosecond = scale(self._drift_ppm_per_h, 1000, 54_932)
-        self._noise = scale(per_kilosecond * per_kilosecond, config["cell.error_lasts_s"], 62_500) + 1
+        self.pull = 0
 
     def configure(self, full_100uv: int, top_ppm: int) -> None:
-        self._top_100uv = full_100uv - _CLOSE_TO_FULL_100UV
+        self._top_100uv = full_100uv - CLOSE_TO_FULL_100UV
+        self._top_ppm = top_ppm
         self._top = from_ppm(top_ppm)
 
     def seed(self, cell: int, soc_ppm: int, sigma_ppm: int) -> None:
         """A sigma of 0 leaves the cell to be started from its voltage."""
-        self.soc[cell] = from_ppm(soc_ppm)
+        self.socs[cell] = from_ppm(soc_ppm)
         self.soc_ppm[cell] = soc_ppm
-        self.sigma_ppm[cell] = sigma_ppm or _MAX_SIGMA_PPM
-        root = scale(sigma_ppm, 4, 61)
-        self.variance[cell] = max(root * root, 1) if sigma_ppm else 0
+        self.sigma_ppm[cell] = sigma_ppm
+        self.variances[cell] = (sigma_ppm * 4 // 61) ** 2
 
-    def begin(self, period: Period, starting: bool) -> None:
+    def begin(self, period: Period) -> None:
         given = self.given
-        span_ms = period.span_ms
-        given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
-        # Charge that moved is a little off too, for the capacity is never known exactly.
+        span_ms, read_ms, charge = period.span_ms, period.read_ms, period.charge
         self.drift_carry += self._drift_ppm_per_h * ((span_ms + 25) // 50)
         self.drift_ppm = self.drift_carry // 72_000 + period.blind_ppm
         self.drift_carry %= 72_000
-        given[_DRIFT_PPM] = self.drift_ppm + (abs(period.charge) >> 15)
-        given[_BLIND] = period.blind_ppm
-        given[_STARTING] = starting
-        given[_READINGS] = given[_PULL] = 0
-        if not period.read:
+        # Charge that moved is a little off too, for the capacity is never known exactly.
+        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) >> 16)
+        # Uncounted charge is no random walk: P grows as the square of its sum.
+        blind = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
+        given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
+        given[_NOISE] += (blind - self.blind >> 2) * (blind + self.blind >> 6)
+        self.blind = 0 if read_ms else blind
+        self.pull = 0
+        if not read_ms:
+            given[_ROOT] = 0
             return
-        read_ms = max(period.read_ms, 250)
-        given[_READINGS] = 4 * self._lasts_ms // read_ms
+        square = self._lasts_s * 256_000 // read_ms
+        root, last = given[_ROOT] or 256, 0
+        while not -2 < root - last < 2:  # Newton's method, which as a rule starts at the answer
+            root, last = (root + square // root) >> 1, root
+        given[_ROOT] = root
         given[_ALARM_SHIFT] = 4 if read_ms < 4000 else 2 if read_ms < 16_000 else 0
         # Time counts up and down, so that a float current which swings around zero still ends the charge.
-        if period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE:
-            self.tail_ms = min(self.tail_ms + read_ms, 2 * _TAIL_MS)
-            if self.tail_ms >= _TAIL_MS:
-                given[_PULL] = _PULL_PER_MS * min(read_ms, 20_000)
-                given[_TOP] = self._top
-                given[_TOP_100UV] = self._top_100uv
-        else:
-            self.tail_ms = max(self.tail_ms - (read_ms >> 1), 0)
+        topped = period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE
+        self.tail_ms = clamp(self.tail_ms + (read_ms if topped else -read_ms >> 1), 0, 2 * _TAIL_MS)
+        if topped and self.tail_ms >= _TAIL_MS:
+            self.pull = _PULL_PER_MS * read_ms
 
-    def run(self, period: Period, work: Workspace, gains: ptr16) -> None:
-        observe(
-            self._ocv, self.soc, gains, work.charge, work.open_100uv, work.error,
-            work.residual, work.implied, work.doubt, work.first, work.end,
-        )  # fmt: skip
+    def run(self, first: int, end: int, period: Period) -> None:
+        socs = self.socs
         correct(
-            self.given, self.soc, self.variance, self.sigma_ppm, self.soc_ppm, period.cell_100uv,
-            work.implied, work.doubt, work.first, work.end,
-        )  # fmt: skip
+            first, self._ocv, self._view, end, self.given, socs, self.variances, self.sigma_ppm, self.soc_ppm
+        )
+        if self.pull:
+            cell_100uv, top_100uv, top = period.cell_100uv, self._top_100uv, self._top
+            for cell in range(first, end):
+                if cell_100uv[cell] >= top_100uv and socs[cell] < top:
+                    socs[cell] += self.pull
+                    if socs[cell] >= top:
+                        socs[cell], self.soc_ppm[cell] = top, self._top_ppm
+
+    def start(self, first: int, end: int, period: Period) -> None:
+        """In place of `run` for the first reading, which starts every cell that has no SoC or a false one."""
+        unseeded = [not variance for variance in self.variances[first:end]]
+        self.run(first, end, period)
+        for cell in range(first, end):
+            seen = (cell - first) * _VIEW
+            implied = self._view[seen + _IMPLIED]
+            bound = 3 * self._view[seen + _DOUBT] + (self.sigma_ppm[cell] >> 2)
+            if unseeded[cell - first] or not -bound <= implied - (self.socs[cell] >> 12) <= bound:
+                self.seed(cell, implied * 15_625 >> 10, MAX_SIGMA_PPM)

@@ -9,6 +9,7 @@ discharge to 1 after a charge. All but the OCV are tables over SoC and temperatu
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
+from math import sqrt
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -52,7 +53,7 @@ class Isotherm(Section):
 class Noise(Section):
     """How far the filter trusts the model and the current sensor."""
 
-    load_error_pct: float = Field(ge=0, le=100)  # the model's error, as a share of the drop under load
+    load_error_pct: float = Field(ge=0, le=25)  # the model's error, as a share of the drop under load
     error_lasts_s: float = Field(ge=60, le=3600)  # readings closer than this share one error
     drift_pct_per_h: float = Field(ge=0.01, le=5)  # of the counted charge
 
@@ -132,6 +133,9 @@ class Profile(Section):
         isotherms = model.at if len(model.at) > 1 else model.at * 2
         temps_dk = [to_dk(isotherm.celsius) for isotherm in isotherms]
         temps_dk[-1] = max(temps_dk[-1], temps_dk[-2] + 10)
+        own_s = max(sqrt(model.time_constants_s[1] * model.time_constants_s[2]), 30)
+        # A random walk that covers the drift within twice the time that an error lasts, in 2^-32 for 16 s
+        walk = (noise.drift_pct_per_h / 100 / 3600 * 2**16) ** 2 * 2 * noise.error_lasts_s * 16
         return {
             "cell.capacity_mah": to_milli(self.capacity_ah),
             "cell.full_100uv": to_100uv(self.ratings.full_v),
@@ -140,12 +144,14 @@ class Profile(Section):
             "cell.soc_nodes": [round(pct / 100 * NODE_ONE) for pct in model.soc_pct],
             "cell.temp_nodes_dk": temps_dk,
             "cell.grid": [word for isotherm in isotherms for word in self._grid_row(isotherm)],
-            "cell.time_constants_ds": [round(seconds * 10) for seconds in model.time_constants_s],
+            "cell.time_constants_ds": [round(seconds * 10) for seconds in (*model.time_constants_s, own_s)],
             "cell.knee_rate": round(model.knee_c * ONE_C),
-            "cell.hysteresis_gain": round(256 * 200 / model.hysteresis_width_pct),
+            "cell.hysteresis_reach": round(model.hysteresis_width_pct / 200 * 2**28),
             "cell.load_error": round(noise.load_error_pct / 100 * 256),
             "cell.error_lasts_s": round(noise.error_lasts_s),
-            "cell.drift_ppm_per_h": round(noise.drift_pct_per_h * 10_000),
+            "cell.noise": round(walk),
+            # Sigma is one standard deviation, and the drift is near the most that is expected.
+            "cell.drift_ppm_per_h": round(noise.drift_pct_per_h * 10_000 / 2),
         }
 
     def _grid_row(self, isotherm: Isotherm) -> list[int]:

@@ -6,10 +6,11 @@ table entry. Penalties keep the tables smooth, and fill in what the tests do not
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, optimize, sparse
+from scipy import linalg, ndimage, optimize, sparse
 
 from ubms_host.lab.fit.survey import ROOM_C, CyclerTest, Floats, Survey
 
@@ -20,7 +21,11 @@ TERMS = 8
 ACTIVATION_K = 2500.0  # Arrhenius slope of resistance where no test shows it: double for 25 K colder
 SKEW_S = 0.35  # after an edge a logger's voltage may still be the old one
 SLOW_WEIGHT = 0.1  # a pack sees loads like the dynamic tests', so those decide where the two disagree
-SMOOTH_SOC, SMOOTH_TEMP, SMOOTH_OCV, TIE_SHIFT = 0.01, 0.003, 0.3, 0.02
+SMOOTH_SOC, SMOOTH_TEMP, SMOOTH_OCV, TIE_SHIFT = 0.1, 0.02, 0.3, 0.02
+TYPICAL_SLOPE_V, STEEP_SLOPE_V = 0.7, 4.0
+POW = 1
+TIE_H = 0.05
+TIE_HT = 0.02
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Grid:
         """A node at each dynamic test's temperature, and others out to the ends of a cell's range."""
         groups: list[list[float]] = []
         for celsius in sorted(test.celsius for test in tests if test.dynamic) or [tests[0].celsius]:
-            if groups and celsius - groups[-1][0] < 7:
+            if groups and celsius - groups[-1][0] < 8:
                 groups[-1].append(celsius)
             else:
                 groups.append([celsius])
@@ -160,6 +165,9 @@ class Regression:
         )
         self.nodes, self.shares = grid.corners(soc, temp_c)
         self.ocv_nodes, self.ocv_shares = hats(OCV_NODES, soc)
+        self.slopes = ndimage.uniform_filter1d(np.diff(found.slow.volts_at(OCV_NODES)) / OCV_NODES[1], 3)
+        # A test's SoC is itself a little off, which matters where the OCV is steep.
+        self.weights /= 1 + (self.slopes[self.ocv_nodes[:, 0]] / STEEP_SLOPE_V) ** 2
         self.trust = np.ones_like(self.weights)
         self.penalty, self.pull = self._penalties()
 
@@ -218,9 +226,13 @@ class Regression:
         grid = self.grid
         temps, socs = len(grid.celsius), len(SOC_NODES)
         arrhenius = np.exp(ACTIVATION_K * (1 / (grid.celsius + 273.15) - 1 / (ROOM_C + 273.15)))
-        # Resistance truly climbs towards empty, so it is held less there.
-        slack = np.clip(SOC_NODES[1:] / 0.3, 0.15, 1)[:, None]
-        along_soc = np.kron(np.eye(temps), slack * np.diff(np.eye(socs), axis=0))
+        # Terms may vary with SoC only as fast as the OCV does. On a plateau they would pass for its slope.
+        flattest = [
+            self.slopes[(OCV_NODES[1:] > low) & (OCV_NODES[:-1] < high)].min()
+            for low, high in pairwise(SOC_NODES)
+        ]
+        stiffness = np.clip((TYPICAL_SLOPE_V / np.maximum(flattest, 1e-3)) ** POW, 0.15, 30)[:, None]
+        along_soc = np.kron(np.eye(temps), stiffness * np.diff(np.eye(socs), axis=0))
         tie = np.where(grid.measured[1:] & grid.measured[:-1], 1.0, 100.0)[:, None]
         along_temp = np.kron(tie * np.diff(np.eye(temps), axis=0), np.eye(socs))
         relative = np.repeat(1 / arrhenius, socs)
@@ -233,9 +245,7 @@ class Regression:
         nearest = np.argmin(np.abs(grid.celsius - self.found.slow.celsius) + 1000 * ~grid.measured)
         shift = square(along_soc, TIE_SHIFT) + square(along_temp, TIE_SHIFT)
         shift += square(np.kron(np.eye(temps)[[nearest]], np.eye(socs)), 10)
-        hysteresis = (
-            square(along_soc, TIE_SHIFT) + square(along_temp, TIE_SHIFT) + square(np.eye(grid.size), 0.003)
-        )
+        hysteresis = square(along_soc, TIE_H) + square(along_temp, TIE_HT) + square(np.eye(grid.size), 0.003)
         # The OCV keeps the slow discharge's fine shape, which dynamic tests alone would blur.
         ends = np.clip(np.minimum(OCV_NODES, 1 - OCV_NODES)[1:-1] / 0.1, 0.02, 1)[:, None]
         ocv = square(ends * np.diff(np.eye(len(OCV_NODES)), 2, axis=0), SMOOTH_OCV)
