@@ -107,10 +107,10 @@ def test_a_dead_bus_delays_no_tick_and_its_return_brings_the_present_limits(star
     board.virtual.mcu.can.acknowledged = False
     board.run(1)
     freeze(board)
-    first = len(board.virtual.fed_at)
+    first, first_tick = len(board.virtual.fed_at), board.out.tick
     board.run(4)
     ends = board.virtual.fed_at[first:]
-    assert len(ends) == pytest.approx(40, abs=1)
+    assert board.out.tick - first_tick == pytest.approx(40, abs=1)
     assert max(later - earlier for earlier, later in pairwise(ends)) < 0.15
     assert heard(board)["ChargeCurrentLimit"] > 0
 
