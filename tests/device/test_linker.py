@@ -5,9 +5,11 @@ from textwrap import dedent
 import pytest
 
 from tests.hardware.rig import wired
+from tests.runtimes.unix_port import run_micropython
 from ubms.link.commands import COMMANDS
-from ubms_host.device.bundle import linked_sources, target_of
+from ubms_host.device.bundle import compile_module, linked_sources, target_of
 from ubms_host.device.linker import link
+from ubms_host.device.linker.interning import intern_keys
 from ubms_host.sim.terminal import Terminal
 from ubms_host.sim.virtual import VirtualBoard
 from ubms_host.sim.virtual.board import source_files
@@ -161,3 +163,16 @@ def test_the_linked_firmware_records_answers_and_saves_the_same_bytes(name):
     as_written = session(name, linked=False)
     assert len(as_written[0]) > 20_000
     assert session(name, linked=True) == as_written
+
+
+def test_an_interned_key_is_one_object_with_the_one_that_json_reads(tmp_path):
+    source = b"KEY = 'monitor.chip_channels'\nWORDS = 'not a key, and long'"
+    compiled = compile_module("keys.py", source, "armv6m")
+    (tmp_path / "plain.mpy").write_bytes(compiled)
+    (tmp_path / "interned.mpy").write_bytes(intern_keys(compiled, source))
+    script = (
+        "import json, sys\nsys.path.append(sys.argv[1])\nkeys = __import__(sys.argv[2])\n"
+        "print(keys.KEY is json.loads(json.dumps(keys.KEY)), keys.WORDS)"
+    )
+    assert run_micropython(script, tmp_path, "plain").stdout == "False not a key, and long\n"
+    assert run_micropython(script, tmp_path, "interned").stdout == "True not a key, and long\n"

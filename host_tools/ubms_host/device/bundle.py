@@ -10,6 +10,7 @@ import mpy_cross
 
 from ubms_host.config.board import Board
 from ubms_host.device.linker import link
+from ubms_host.device.linker.interning import intern_keys
 from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
 
@@ -58,7 +59,8 @@ def build(board: Board) -> dict[str, bytes]:
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
     for name, source in linked_sources(target).items():
-        files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
+        compiled = compile_module(name, source, target.march)
+        files[name.removesuffix(".py") + ".mpy"] = intern_keys(compiled, source)
     return files | board.files()
 
 

@@ -138,7 +138,9 @@ class Mcu(ABC):
         modules = {
             "time": time,
             "os": SimpleNamespace(**{name: getattr(files, name) for name in os_names}),
-            "select": SimpleNamespace(poll=partial(Poll, cable, self.spend), POLLIN=POLLIN, POLLOUT=POLLOUT),
+            "select": SimpleNamespace(
+                poll=partial(Poll, cable, self.spend, self.wiring.clock), POLLIN=POLLIN, POLLOUT=POLLOUT
+            ),
             "gc": SimpleNamespace(collect=partial(self.spend, _COLLECT_S), mem_free=int, mem_alloc=int),
             "micropython": SimpleNamespace(
                 kbd_intr=partial(setattr, cable, "interrupt_byte"), viper=_as_it_is, native=_as_it_is

@@ -1,14 +1,15 @@
 """The USB serial port, with the ways in which it blocks: `sys.stdin`, `sys.stdout` and `select`."""
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 from ubms_host.sim.chips.buses import Buffer
+from ubms_host.sim.chips.clock import Clock
 
 POLLIN, POLLOUT = 1, 4
 _BLOCKS_FOR_S = 0.5
 _WAIT_STEP_S = 0.005
-_POLL_STEP_MS = 5
 _CTRL_C = 3
 
 
@@ -128,8 +129,8 @@ class Stdio:
 class Poll:
     """`select.poll()`. Every stream that can be registered here is the one USB port."""
 
-    def __init__(self, cable: Cable, spend: Callable[[float], None]) -> None:
-        self._cable, self._spend = cable, spend
+    def __init__(self, cable: Cable, spend: Callable[[float], None], clock: Clock) -> None:
+        self._cable, self._spend, self._clock = cable, spend, clock
         self._masks: dict[Any, int] = {}
 
     def register(self, stream: object, mask: int = POLLIN | POLLOUT) -> None:
@@ -142,15 +143,14 @@ class Poll:
 
     def poll(self, timeout_ms: int = -1) -> list[tuple[Any, int]]:
         self._spend(0)
-        waited_ms = 0
+        clock = self._clock
+        end = inf if timeout_ms < 0 else clock.now + timeout_ms / 1000
         while True:
             events = POLLIN * bool(self._cable.to_board) | POLLOUT * bool(self._cable.room)
             ready = [(stream, mask & events) for stream, mask in self._masks.items() if mask & events]
-            if ready or waited_ms == timeout_ms:
+            if ready or clock.now >= end:
                 return ready
-            step_ms = _POLL_STEP_MS if timeout_ms < 0 else min(timeout_ms - waited_ms, _POLL_STEP_MS)
-            self._spend(step_ms / 1000)
-            waited_ms += step_ms
+            self._spend(min(end, clock.alarm_at) - clock.now)  # the host acts only at the alarm
 
     def ipoll(self, timeout_ms: int = -1) -> Any:
         """An iterator, which is true even when it is empty."""
