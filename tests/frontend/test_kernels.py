@@ -32,19 +32,21 @@ def test_no_register_content_overflows_a_kernel():
     rig = Rig("LTC6813", devices=16, start=False, offsets_mv=offsets_mv, sum_tolerance_pct=10)
     random = Random(0)
     extremes = (0, 1, 0xFEFF, 0xFF00, 0xFFFE, 0xFFFF)
-    chain = Chain(16, rig.spi, rig.cs, rig.time)
+    chain = Chain(rig.monitor.channels, rig.spi, rig.cs, rig.time)
     size = len(chain.words)
     images = [[code] * size for code in extremes] + [random.choices(range(0x10000), k=size)]
     images += [random.choices(extremes[:end], k=size) for end in (3, 5, 6)]
-    results = Results(rig.config, chain, [(device, k) for device in range(16) for k in range(18)])
+    results = Results(rig.config, chain)
     thermistors = Thermistors(rig.config, chain)
-    outcome, tops = array("i", [0, 0]), bytearray(range(1, 19)) * 16
+    outcome = array("i", [0, 0])
     with same_everywhere():
         for image in images:
             chain.words[:] = array("H", image)
             results.unpack(rig.sample.cell_100uv)
             thermistors.unpack(rig.sample.temp_dk, 0x8000)
-            checks.find_open_pins(chain.words, results.slots, results.ends, tops, bytearray(16), outcome, 16)
+            checks.find_open_pins(
+                chain.words, results.slots, chain.ends, chain.channels, bytearray(16), outcome, 16
+            )
             checks.match_pattern(chain.words, results.slots, 3, 0x9555, outcome, 16)
     assert list(outcome) == [0xFFFF, 0xFFFF]
 

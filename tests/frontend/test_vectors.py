@@ -42,8 +42,8 @@ class Bus:
         reply.cast("B")[4:] = self.always or self.replies[bytes(frame[:2])]
 
 
-def chain_on(bus, devices):
-    chain = Chain(devices, bus, lambda level: None, Time(Clock()))
+def chain_on(bus, devices, chip="LTC6813"):
+    chain = Chain([CHIPS[chip]] * devices, bus, lambda level: None, Time(Clock()))
     chain.begin()
     return chain
 
@@ -54,10 +54,6 @@ def read(chain, first, count):
 
 def words_of(chain, device, group, count):
     return [chain.words[slot(device, group, result)] for result in range(count)]
-
-
-def channels_of(chip, devices):
-    return [(device, channel) for device in range(devices) for channel in range(CHIPS[chip].bit_count())]
 
 
 def config_for(chip, devices):
@@ -122,7 +118,7 @@ def test_a_configuration_write_equals_the_vendors(vector):
 @pytest.mark.parametrize("position", VECTORS["dcc_bit_positions"], ids=lambda position: position["cell"])
 def test_each_cell_bleeds_through_its_own_bit(position):
     bus = Bus()
-    configuration = Configuration(config_for("LTC6813", 1), chain_on(bus, 1), channels_of("LTC6813", 1))
+    configuration = Configuration(config_for("LTC6813", 1), chain_on(bus, 1))
     configuration.drive(bytearray(cell == position["cell"] for cell in range(1, 19)), bytearray(1))
     a, b = (frame[4:10] for frame in bus.written)
     switches = {("A", 4): a[4], ("A", 5): a[5], ("B", 0): b[0] & 0xF0, ("B", 1): b[1]}
@@ -151,7 +147,7 @@ def test_gpio_replies_decode_as_the_vendor_decoded_them(vector):
 
 @pytest.mark.parametrize("vector", VECTORS["status_reads"], ids=lambda vector: vector["chip"])
 def test_status_replies_give_each_chips_own_sum_and_die_temperature(vector):
-    chain = chain_on(Bus(vector["reads"]), 2)
+    chain = chain_on(Bus(vector["reads"]), 2, vector["chip"])
     read(chain, STATUS, 2)
     cells = CHIPS[vector["chip"]].bit_count()
     for index, device in enumerate(vector["devices"]):
@@ -159,7 +155,7 @@ def test_status_replies_give_each_chips_own_sum_and_die_temperature(vector):
         for channel in range(cells):
             chain.words[slot(index, CELLS, channel)] = device["sum_mV"] * 10 // cells
         chain.words[slot(index, AUX, 5)] = 30_000
-    results = Results(config_for(vector["chip"], 2), chain, channels_of(vector["chip"], 2))
+    results = Results(config_for(vector["chip"], 2), chain)
     assert not results.unpack(array("H", [0] * 2 * cells))
     counts_per_k, offset_dk = config_for(vector["chip"], 2).table("monitor.die")
     die_dk = results.verdicts[DIE] * 10 / counts_per_k + offset_dk
@@ -193,7 +189,7 @@ def test_a_real_read_back_with_its_pin_levels_matches_what_was_written(captures)
     block = bytes.fromhex(capture["bytes"])
     config = config_for("LTC6811", 1)
     config.values["monitor.config_a"] = config_block(0.2592, 0.4192, 0)
-    chain = chain_on(Bus(always=block + pec(block).to_bytes(2, "little")), 1)
-    configuration = Configuration(config, chain, channels_of("LTC6811", 1))
+    chain = chain_on(Bus(always=block + pec(block).to_bytes(2, "little")), 1, "LTC6811")
+    configuration = Configuration(config, chain)
     configuration.pause()
     assert not configuration.lost and not chain.silent

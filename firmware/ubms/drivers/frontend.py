@@ -46,15 +46,12 @@ _START_US = const(500_000)  # boot begins no test after this; the ticks then run
 
 class FrontEnd:
     def __init__(self, config: Config, spi: "Spi", cs: "Select", clock: "Clock") -> None:
-        masks = config.table("monitor.channels")
-        width = config["monitor.chip_channels"]
-        channels = [(device, k) for device, mask in enumerate(masks) for k in range(width) if mask >> k & 1]
         self._clock = clock
-        self._chain = chain = Chain(len(masks), spi, cs, clock)
-        self._configuration = Configuration(config, chain, channels)
-        self._results = Results(config, chain, channels)
+        self._chain = chain = Chain(config.table("monitor.channels"), spi, cs, clock)
+        self._configuration = Configuration(config, chain)
+        self._results = Results(config, chain)
         self._thermistors = Thermistors(config, chain)
-        wires = OpenWireTest(config, chain, self._results, channels)
+        wires = OpenWireTest(config, chain, self._results.slots)
         self._diagnostics = Diagnostics(config, chain, self._configuration, wires)
         self._missing = 0  # devices without a whole set of fresh results
         self._missing_ticks = 0
@@ -71,7 +68,7 @@ class FrontEnd:
             .wait(settle_us)
             .send(command(ltc681x.ADCV, config["monitor.md"]), cells_us)
             .send(command(ltc681x.ADSTAT, NORMAL_MODE), status_us)
-            .read(CELLS, width // 3)
+            .read(CELLS, config["monitor.chip_channels"] // 3)
             .read(STATUS, 2)
         )
 

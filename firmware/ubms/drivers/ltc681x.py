@@ -7,7 +7,7 @@ scripts, and replies land where they are used, so running a script copies and al
 from array import array
 
 from ubms.drivers.pec import check, make_shares, pec
-from ubms.viper import const, micropython, ptr16, zeros
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -70,8 +70,8 @@ _RETRIES = const(6)  # in one job, so that a bad cable cannot take up the tick
 def command(code: int, mode: int = 0, pattern: int = 0, blocks: int = 0) -> ptr16:
     """A frame: the command, its PEC, and ones in the place of that many blocks."""
     code += (mode << 7) + (pattern << 5)
-    high, low = code >> 8, code & 0xFF
-    return array("H", [high | low << 8, pec(bytes((high, low)))] + [0xFFFF] * (4 * blocks))
+    head = bytes((code >> 8, code & 0xFF))
+    return array("H", head + pec(head).to_bytes(2, "little") + b"\xff" * (8 * blocks))
 
 
 def slot(device: int, group: int, result: int) -> int:
@@ -108,8 +108,14 @@ class Script:
 
 
 class Chain:
-    def __init__(self, devices: int, spi: "Spi", cs: "Select", clock: "Clock") -> None:
-        self.devices = devices
+    def __init__(self, masks: ptr32, spi: "Spi", cs: "Select", clock: "Clock") -> None:
+        """`masks` has the channels in use on each device."""
+        self.devices = devices = len(masks)
+        self.channels = bytearray()  # each cell's, from 0
+        self.ends = zeros("H", devices)  # one past each device's last cell
+        for device in range(devices):
+            self.channels.extend(bytes(k for k in range(18) if masks[device] >> k & 1))
+            self.ends[device] = len(self.channels)
         self.everyone = (1 << devices) - 1
         self.words = zeros("H", _GROUP * len(READS))
         self._shares = make_shares()
@@ -127,7 +133,8 @@ class Chain:
     def read_step(self, group: int) -> "tuple[ptr16, memoryview, int]":
         if group not in self._steps:
             reply = memoryview(self.words)[_GROUP * group : _GROUP * group + 2 + 4 * self.devices]
-            self._steps[group] = (command(READS[group], blocks=self.devices), reply, 0)
+            twin = self._steps.get(group - PULLED_UP)
+            self._steps[group] = (twin[0] if twin else command(READS[group], blocks=self.devices), reply, 0)
         return self._steps[group]
 
     def seal(self, frame: ptr16) -> None:

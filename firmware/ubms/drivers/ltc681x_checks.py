@@ -8,7 +8,6 @@ from array import array
 from ubms.config import Config
 from ubms.drivers import ltc681x
 from ubms.drivers.ltc681x import CELLS, NORMAL_MODE, PULLED_UP, STATUS, Chain, Script, command, slot
-from ubms.drivers.ltc681x_results import Results
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32
 
 # Slots of `outcome`, each a set of devices
@@ -28,13 +27,13 @@ _DIAGN_US = const(500)
 
 @micropython.viper
 def find_open_pins(
-    words: ptr16, slots: ptr16, ends: ptr16, tops: ptr8, pins: ptr8, outcome: ptr32, devices: int
+    words: ptr16, slots: ptr16, ends: ptr16, channels: ptr8, pins: ptr8, outcome: ptr32, devices: int
 ) -> int:
     """Name each device's lowest open pin, from its cells with all pins pulled up and then down.
 
     An open pin follows the pull, so the cell above it reads over 400 mV lower when pulled up. A step in
     the load between the two readings moves all the cells alike, and is taken off first. The end pins
-    cannot pass the supply: there the cell reads zero. `tops` has the pin on top of each cell.
+    cannot pass the supply: there the cell reads zero.
     """
     to_pulled_up = _TO_PULLED_UP
     end = 0
@@ -61,12 +60,12 @@ def find_open_pins(
 
         pin = -1
         if words[slots[end - 1]] < _NEAR_ZERO_100UV:
-            pin = tops[end - 1]
+            pin = channels[end - 1] + 1
         limit = (most if most < 0 else 0) - _OPEN_100UV
         while least < limit and cell > first + 1:
             cell -= 1
             if words[slots[cell] + to_pulled_up] - words[slots[cell]] < limit:
-                pin = tops[cell - 1]
+                pin = channels[cell - 1] + 1  # the pins of any spare channels above it are tied to it
         if words[slots[first] + to_pulled_up] < _NEAR_ZERO_100UV:
             pin = 0
         if pin >= 0:
@@ -93,13 +92,10 @@ def match_pattern(words: ptr16, slots: ptr16, count: int, pattern: int, outcome:
 class OpenWireTest:
     """Bleeding must be paused, since a closed switch holds an open pin in place."""
 
-    def __init__(
-        self, config: Config, chain: Chain, results: Results, channels: "list[tuple[int, int]]"
-    ) -> None:
+    def __init__(self, config: Config, chain: Chain, slots: ptr16) -> None:
         self.pins = bytearray(chain.devices)
         self._chain = chain
-        self._results = results
-        self._tops = bytearray([channel + 1 for _, channel in channels])
+        self._slots = slots
         self._pulls = []
         wait_us = config.table("monitor.times_us")[1]
         for code, group in ((ltc681x.ADOW_UP, PULLED_UP), (ltc681x.ADOW_DOWN, CELLS)):
@@ -110,11 +106,11 @@ class OpenWireTest:
             self._pulls.append(script.read(group, config["monitor.chip_channels"] // 3))
 
     def run(self, outcome: ptr32) -> None:
-        chain, results = self._chain, self._results
+        chain = self._chain
         for script in self._pulls:
             chain.run(script)
         find_open_pins(
-            chain.words, results.slots, results.ends, self._tops, self.pins, outcome, chain.devices
+            chain.words, self._slots, chain.ends, chain.channels, self.pins, outcome, chain.devices
         )
 
 

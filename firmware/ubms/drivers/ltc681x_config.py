@@ -34,10 +34,10 @@ _CARE_B = {15: (0xFC70, 0, 0), 18: (0xFFF0, 0, 0)}
 
 
 @micropython.viper
-def gather(flags: ptr8, bits: ptr32, ends: ptr16, masks: ptr32, devices: int) -> int:
+def gather(flags: ptr8, bits: ptr8, ends: ptr16, masks: ptr32, devices: int) -> int:
     """Turn a flag for each output into a mask for each device. Returns 0 if no mask changed.
 
-    `bits` has each output's bit, and `ends` says where each device's outputs end.
+    `bits` has the number of each output's bit, and `ends` says where each device's outputs end.
     """
     output = 0
     changed = 0
@@ -46,7 +46,7 @@ def gather(flags: ptr8, bits: ptr32, ends: ptr16, masks: ptr32, devices: int) ->
         left = ends[device] - output
         while left:
             if flags[output]:
-                mask |= bits[output]
+                mask |= 1 << bits[output]
             output += 1
             left -= 1
         changed |= masks[device] ^ mask
@@ -88,16 +88,6 @@ def differing(frame: ptr16, words: ptr16, first: int, care: ptr16, devices: int)
     return found
 
 
-def _lay_out(places: "list[tuple[int, int]]", devices: int) -> "tuple[ptr32, ptr16, ptr32]":
-    """The tables that `gather` needs for outputs at these devices and bits, which are in chain order."""
-    ends = zeros("H", devices)
-    for output, (device, _) in enumerate(places):
-        ends[device] = output + 1
-    for device in range(1, devices):
-        ends[device] = ends[device] or ends[device - 1]
-    return array("i", [1 << bit for _, bit in places]), ends, zeros("i", devices)
-
-
 class Setting:
     """One state of all the outputs, as frames that are ready to send."""
 
@@ -121,14 +111,14 @@ class Setting:
 
 
 class Configuration:
-    def __init__(self, config: Config, chain: Chain, channels: "list[tuple[int, int]]") -> None:
-        """`channels` has each cell's device and channel, both from 0."""
+    def __init__(self, config: Config, chain: Chain) -> None:
         self.lost = 0  # devices found not to hold what was last written; whoever reports them resets it
         self.stuck = 0  # those that a new write did not mend, so that they may be bleeding
         self._chain = chain
-        fans = zip(config.table("monitor.fan_device"), config.table("monitor.fan_gpio"))
-        self._fans = _lay_out([(device, gpio - 1) for device, gpio in fans], chain.devices)
-        self._switches = _lay_out(channels, chain.devices)
+        self._fan_bits = bytearray(list(config.table("monitor.fan_bits")))
+        self._fan_ends = array("H", list(config.table("monitor.fan_ends")))
+        self._pull_downs = zeros("i", chain.devices)
+        self._switches = zeros("i", chain.devices)
         self._all_open = zeros("i", chain.devices)
 
         care_b = _CARE_B.get(config["monitor.chip_channels"])
@@ -163,13 +153,11 @@ class Configuration:
     def drive(self, bleed: bytearray, fan: bytearray) -> None:
         chain = self._chain
         working = self._working
-        bits, ends, pull_downs = self._fans
-        changed = gather(fan, bits, ends, pull_downs, chain.devices)
+        changed = gather(fan, self._fan_bits, self._fan_ends, self._pull_downs, chain.devices)
         if changed:
-            self._quiet.compose(self._all_open, pull_downs)
-        bits, ends, switches = self._switches
-        if gather(bleed, bits, ends, switches, chain.devices) or changed:
-            working.compose(switches, pull_downs)
+            self._quiet.compose(self._all_open, self._pull_downs)
+        if gather(bleed, chain.channels, chain.ends, self._switches, chain.devices) or changed:
+            working.compose(self._switches, self._pull_downs)
         if changed or working.bleeds or self._held is working:
             chain.begin()
             chain.run(self._work)
@@ -192,9 +180,8 @@ class Configuration:
             self._held = self._working
 
     def _turn_all_off(self) -> None:
-        for _, _, masks in (self._switches, self._fans):
-            for device in range(self._chain.devices):
-                masks[device] = 0
+        for device in range(self._chain.devices):
+            self._switches[device] = self._pull_downs[device] = 0
         self._quiet.compose(self._all_open, self._all_open)
         self._working.compose(self._all_open, self._all_open)
 

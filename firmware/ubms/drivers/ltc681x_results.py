@@ -161,17 +161,18 @@ def uncleared(words: ptr16, devices: int) -> int:
 
 
 class Results:
-    def __init__(self, config: Config, chain: Chain, channels: "list[tuple[int, int]]") -> None:
-        """`channels` has each cell's device and channel, both from 0."""
+    def __init__(self, config: Config, chain: Chain) -> None:
         self.verdicts = zeros("i", 7)
-        self.slots = array("H", [slot(device, CELLS, channel) for device, channel in channels])
-        self.ends = zeros("H", chain.devices)  # one past each device's last cell
-        for cell, (device, _) in enumerate(channels):
-            self.ends[device] = cell + 1
+        self.slots = zeros("H", len(chain.channels))  # each cell's
+        device = 0
+        for cell in range(len(chain.channels)):
+            device += cell == chain.ends[device]
+            self.slots[cell] = slot(device, CELLS, chain.channels[cell])
+        self._ends = chain.ends
         self._words = chain.words
         self._devices = chain.devices
         self._sums = zeros("i", chain.devices)
-        self._last = zeros("H", len(channels))
+        self._last = zeros("H", len(self.slots))
         self._offsets = array("H", list(config.table("monitor.biased_offsets")))
         self._limits = config.table("monitor.limits")
 
@@ -179,7 +180,7 @@ class Results:
         """Returns the devices with any bad verdict."""
         words, devices = self._words, self._devices
         sums, verdicts = self._sums, self.verdicts
-        cells = unpack_cells(words, self.slots, cell_100uv, self._last, self.ends, sums, verdicts, devices)
+        cells = unpack_cells(words, self.slots, cell_100uv, self._last, self._ends, sums, verdicts, devices)
         if self._offsets:
             add_offsets(cell_100uv, self._offsets, cells)
         return judge(words, self._limits, sums, verdicts, devices)
@@ -187,7 +188,7 @@ class Results:
     def withhold(self, cell_100uv: ptr16, distrusted: int) -> None:
         """Mark every cell of these devices as having no reading."""
         first = 0
-        for end in self.ends:
+        for end in self._ends:
             for cell in range(first, end if distrusted & 1 else 0):
                 cell_100uv[cell] = _NO_RESULT
             first = end

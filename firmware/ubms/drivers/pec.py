@@ -31,9 +31,10 @@ def make_shares() -> ptr16:
     shares = zeros("H", 6 * 256)
     for place in range(6):
         first = 256 * place
+        tail = bytearray(6 - place)
         for bit in range(8):
-            value = 1 << bit
-            share = pec(bytes([value]) + bytes(5 - place), 0)
+            tail[0] = value = 1 << bit
+            share = pec(tail, 0)
             for lower in range(first, first + value):
                 shares[lower + value] = shares[lower] ^ share
     return shares

@@ -4,11 +4,9 @@ A divider is fed by its chip's second reference, which the same conversion measu
 ratio matters. The host compiles the curve: a temperature for each 128th of the reference.
 """
 
-from array import array
-
 from ubms.config import Config
 from ubms.drivers.ltc681x import AUX, Chain, slot
-from ubms.viper import const, micropython, ptr16, ptr32
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 _REFERENCE = const(7 * 66 + 4)  # the nearest device's slot; each further device's lies four on
 _FAILED = const(0xFFFF)
@@ -47,12 +45,12 @@ class Thermistors:
         self._devices = config.table("monitor.sensor_device")
         self._curve = config.table("monitor.thermistor_dk")
         # The reference lies between GPIO5 and GPIO6, in the second group.
-        results = [gpio - (gpio <= 5) for gpio in config.table("monitor.sensor_gpio")]
-        self._slots = array(
-            "H", [slot(device, AUX, result) for device, result in zip(self._devices, results)]
-        )
-        self._count = len(results)
-        self.groups = max(max(results) // 3 + 1, 2)  # that must be read
+        gpios = config.table("monitor.sensor_gpio")
+        self._count = len(gpios)
+        self._slots = zeros("H", self._count)
+        for k in range(self._count):
+            self._slots[k] = slot(self._devices[k], AUX, gpios[k] - (gpios[k] <= 5))
+        self.groups = max(max(gpios) // 3 + 1, 2)  # that must be read
 
     def unpack(self, temp_dk: ptr16, distrusted: int) -> None:
         to_temperatures(

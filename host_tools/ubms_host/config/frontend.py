@@ -249,8 +249,8 @@ class Monitor(Section):
             "sensor_device": [device for device, _ in self.sensor_gpios],
             "sensor_gpio": [gpio for _, gpio in self.sensor_gpios],
             "thermistor_dk": self.thermistor.table(),
-            "fan_device": [device for device, _ in self.fan_gpios],
-            "fan_gpio": [gpio for _, gpio in self.fan_gpios],
+            "fan_bits": [gpio - 1 for _, gpio in self.fan_gpios],
+            "fan_ends": [sum(device <= last for device, _ in self.fan_gpios) for last in range(self.devices)],
         }
         return {f"monitor.{key}": value for key, value in values.items()} | self.pins()
 
