@@ -4,6 +4,8 @@ import pytest
 
 from tests.hardware.hazards import RP2_HAZARDS, script
 from tests.hardware.rig import wired
+from ubms_host.device.bundle import compile_module
+from ubms_host.device.linker import link
 from ubms_host.sim.pico import EmulatedPico
 
 pytestmark = pytest.mark.slow
@@ -36,3 +38,13 @@ def test_a_file_that_micropython_writes_reads_back_and_its_erase_stalls_the_chip
     pico.run(0.3)
     assert pico.files()["kept"] == bytes(1000)
     assert pico.fed_at[-1] - pico.fed_at[0] > 0.045
+
+
+def test_linked_native_code_finds_its_names_in_a_module_that_has_hundreds():
+    source = "".join(f"name_{n} = 'a string that is an object, {n}'[-3:]\n" for n in range(100, 400))
+    source += "@micropython.native\ndef main(): print(name_399, 'another that is an object'.upper())"
+    linked = link({"ubms/__init__.py": b"", "ubms/app.py": source.encode()}, "rp2")["ubms/app.py"]
+    files = script("import app\napp.main()") | {"app.mpy": compile_module("app.py", linked, "armv6m")}
+    pico = EmulatedPico(*wired(), files)
+    pico.run(0.3)
+    assert pico.read().startswith(b"399 ANOTHER THAT IS AN OBJECT")

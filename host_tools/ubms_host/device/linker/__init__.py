@@ -11,6 +11,7 @@ from functools import cache
 
 from ubms_host.device.linker.merging import merge
 from ubms_host.device.linker.naming import shorten_arguments, shorten_private_attributes
+from ubms_host.device.linker.ordering import order_tables
 from ubms_host.device.linker.pruning import Pruner
 from ubms_host.device.linker.releasing import fill_release
 
@@ -35,6 +36,8 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     shorten_private_attributes(nodes)
     linked = merge(trees, ENTRY, APART)
     fill_release(linked, ENTRY)
+    for tree in linked.values():
+        order_tables(tree)
     return {
         paths[name]: ast.unparse(ast.fix_missing_locations(tree)).encode() for name, tree in linked.items()
     }

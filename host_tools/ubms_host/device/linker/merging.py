@@ -8,7 +8,7 @@ import builtins
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from ubms_host.device.linker.pruning import is_name
+from ubms_host.device.linker.pruning import is_compiler_decorator
 from ubms_host.device.linker.symbols import Symbol, Symbols, bound_names, constant_defined_by, opens_scope
 
 
@@ -104,6 +104,9 @@ class _File(ast.NodeTransformer):
             node.returns = returns
         self._scopes.pop()
 
+    def visit_Global(self, node: ast.Global) -> ast.AST:
+        raise ValueError(f"the linker does not follow `{ast.unparse(node)}` in {self._module}")
+
     def visit_arg(self, node: ast.arg) -> ast.AST:
         return node
 
@@ -131,7 +134,7 @@ class _File(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if is_name(node.value, "micropython") and node.attr in ("viper", "native"):
+        if is_compiler_decorator(node):
             return node
         symbol = self._resolve(node)
         return self._reference(symbol, node.ctx) if symbol else self.generic_visit(node)

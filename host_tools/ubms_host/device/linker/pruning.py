@@ -2,11 +2,16 @@
 
 import ast
 
+_EMITTERS = ("viper", "native")
 _KERNEL_PADDING = "pad = int(PAD)"
 
 
 def is_name(node: ast.AST, *names: str) -> bool:
     return isinstance(node, ast.Name) and node.id in names
+
+
+def is_compiler_decorator(node: ast.AST) -> bool:
+    return isinstance(node, ast.Attribute) and is_name(node.value, "micropython") and node.attr in _EMITTERS
 
 
 class Pruner(ast.NodeTransformer):

@@ -26,8 +26,6 @@ def bound_names(scope: ast.AST) -> set[str]:
     names: set[str] = set()
     for node in own_nodes(scope):
         match node:
-            case ast.Global():
-                raise ValueError(f"the linker does not follow `{ast.unparse(node)}`")
             case (
                 ast.Name(name, ast.Store())
                 | ast.arg(name)
