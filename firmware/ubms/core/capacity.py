@@ -22,9 +22,9 @@ _VARIANCE = const(5)  # of the gain, as a share of it, in 2^-20
 _RECORD = const(6)
 
 # Slots of a cell's view (cell_model.py)
-_IMPLIED = const(6)
-_DOUBT = const(7)
-_VIEW = const(8)
+_IMPLIED = const(5)
+_DOUBT = const(6)
+_VIEW = const(7)
 
 _WELL_KNOWN = const(2300)  # 3.5 points
 _UNKNOWN = const(6000)
@@ -44,7 +44,9 @@ def follow(
     cell: int,
     records: ptr16,
     view: ptr32,
+    first: int,
     end: int,
+    stride: int,
     moved: ptr32,
     counter: int,
     drift: int,
@@ -57,9 +59,9 @@ def follow(
     """
     modulo = _MODULO
     complete = end
-    seen = 0
     while cell < end:
         at = cell * _RECORD
+        seen = (cell - first) * _VIEW
         doubt = view[seen + _DOUBT]
         soc = view[seen + _IMPLIED]
         anchor_doubt = records[at + _ANCHOR_DOUBT] + drift
@@ -86,8 +88,7 @@ def follow(
                 records[at + _BEST_DOUBT] = doubt
                 records[at + _BEST_MOVED] = away
         records[at + _ANCHOR_DOUBT] = anchor_doubt
-        seen += _VIEW
-        cell += 1
+        cell += stride
     return complete
 
 
@@ -122,11 +123,13 @@ class Capacity:
             self.drift = self.drift_ppm >> 4
             self.drift_ppm &= 15
 
-    def run(self, first: int, end: int) -> None:
+    def run(self, first: int, end: int, period: Period) -> None:
         """Spans are rare, and are weighed one a tick, so that the cells of a pack take turns."""
         if self.drift >= 0:
-            rested = self.rest_ms == _REST_MS
-            cell = follow(first, self.records, self._view, end, self.moved, self.counter, self.drift, rested)
+            cell = follow(
+                period.first_turn(first), self.records, self._view, first, end, period.stride,
+                self.moved, self.counter, self.drift, self.rest_ms == _REST_MS,
+            )  # fmt: skip
             if cell < end:
                 self._weigh(cell)
 

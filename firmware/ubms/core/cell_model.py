@@ -10,8 +10,10 @@ through one more pair that stands for all three. Currents are rates (see period.
 """
 
 from ubms.config import Config
-from ubms.core.cell_terms import TERMS, look_up
+from ubms.core.capacity import Capacity
+from ubms.core.cell_terms import CellTerms
 from ubms.core.period import ONE_C, Period, clamp, scale
+from ubms.core.soc import SocFilter
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 # Slots of a cell's terms (cell_terms.py). Those of charge and discharge come first, as in its scales.
@@ -37,7 +39,7 @@ _OPEN_ERROR = const(1)  # one sigma
 _INSTANT = const(2)  # the drop across the profile's series resistance
 _RELAXING = const(3)  # and across its two faster pairs
 _DROP = const(4)  # both, with the cell's scales
-VIEW = const(8)  # soc.py fills the rest
+VIEW = const(7)  # soc.py fills the rest
 
 # Slots of what is given to `predict`. The first three are the filtered rates.
 _RATE = const(3)
@@ -65,6 +67,7 @@ def predict(
     end: int,
     given: ptr32,
     socs: ptr32,
+    soc_ppm: ptr32,
     branches: ptr32,
     own_rates: ptr32,
     balancing: ptr32,
@@ -117,6 +120,7 @@ def predict(
         if value >> 28:
             value = 0xFFFFFFF if value > 0 else 0
         socs[cell] = value
+        soc_ppm[cell] = ((value >> 10) + 1 >> 1) * 15_625 >> 11
 
         value = branches[cell] + charge  # from 0 to twice the reach
         if value < 0:
@@ -162,13 +166,7 @@ class CellModel:
     def __init__(self, config: Config, view: ptr32) -> None:
         cells = config["cells"]
         self._view = view
-        self._terms = zeros("H", cells * TERMS)
-        self._keys = zeros("i", cells)
-        self._sensor = config.table("cell_sensor")
-        self._grid = config.table("cell.grid")
-        self._soc_nodes = config.table("cell.soc_nodes")
-        self._stride = len(self._soc_nodes) * TERMS
-        self._temp_nodes_dk = config.table("cell.temp_nodes_dk")
+        self.terms = CellTerms(config)
         self._time_constants_ds = config.table(
             "cell.time_constants_ds"
         )  # the three pairs', and the own pair's
@@ -187,9 +185,6 @@ class CellModel:
         self.history_ms = _RELAXED_MS if relaxed else _PRIOR_MS
         self.unknown = 0 if relaxed else _UNKNOWN_RATE << 15
         self.resting = True
-
-    def terms(self) -> ptr16:
-        return self._terms
 
     def begin(self, period: Period) -> None:
         """Work out what all cells share in this period."""
@@ -223,15 +218,12 @@ class CellModel:
         given[_CHARGE] = period.charge
 
     def run(
-        self, first: int, end: int, period: Period, socs: ptr32, moved: ptr32, gains: ptr16, scales: ptr16
+        self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16
     ) -> None:
-        look_up(
-            first, socs, self._grid, end, self._keys, self._terms, period.temp_dk, self._sensor,
-            self._soc_nodes, self._temp_nodes_dk, self._stride, self._temp_nodes_dk[-1],
-        )  # fmt: skip
+        self.terms.refresh(period.first_turn(first), end, period.stride, soc.socs, period.temp_dk, False)
         predict(
-            first, self._terms, self._view, end, self.given, socs, self.branches, self.own_rates,
-            period.balancing, moved, gains, scales, period.cell_100uv,
+            first, self.terms.rows(), self._view, end, self.given, soc.socs, soc.soc_ppm, self.branches,
+            self.own_rates, period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv,
         )  # fmt: skip
 
     def knee_share(self, rate: int) -> int:

@@ -66,6 +66,7 @@ class Estimator(Summary):
         super().configure(config)
         self.filter.configure(config["limit.full_100uv"], self._top_ppm)
         self.limits.configure(config)
+        self.model.terms.refresh(0, self._cells, 1, self.filter.socs, self.period.temp_dk, True)
 
     def reset(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
@@ -136,7 +137,7 @@ class Estimator(Summary):
         if due:
             while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
                 self._work(readings)
-            period.end(sample, readings)
+            period.end(sample, readings, not self.ready)
             self._begin()
             while self._hurried and self.stage < _DONE:
                 self._work(readings)
@@ -175,11 +176,11 @@ class Estimator(Summary):
         if not self.ready:
             self._start(first, end)
             return
-        self.model.run(first, end, period, socs, capacity.moved, capacity.gains, scales)
+        self.model.run(first, end, period, self.filter, capacity, scales)
         self.filter.run(first, end, period)
         if period.read_ms:
-            capacity.run(first, end)
-            self.resistance.run(first, end)
+            capacity.run(first, end, period)
+            self.resistance.run(first, end, socs)
             self.limits.run(first, end, period, socs, scales)
 
     def _start(self, first: int, end: int) -> None:
@@ -188,7 +189,7 @@ class Estimator(Summary):
         if not self.restored:  # a pack is charged to the top and then drawn on
             for cell in range(first, end):
                 self.model.set_branch(cell, 200 if period.cell_100uv[cell] > self._charged_100uv else 0)
-        self.model.run(first, end, period, socs, capacity.moved, capacity.gains, scales)
+        self.model.run(first, end, period, self.filter, capacity, scales)
         self.filter.start(first, end, period)
         seeded = self.r_chg_uohm[first:end], self.r_dis_uohm[first:end]
         self.limits.run(first, end, period, socs, scales)

@@ -40,7 +40,7 @@ _HELD_DROP = const(5)
 _SIDE = const(6)
 
 _INSTANT = const(2)  # in a cell's view (cell_model.py)
-_VIEW = const(8)
+_VIEW = const(7)
 
 _NO_BOUND = const(1 << 21)
 _MAX_SECOND = const(21_000)
@@ -169,7 +169,7 @@ class Limits:
 
     def run(self, first: int, end: int, period: Period, socs: ptr32, scales: ptr16) -> None:
         project(
-            first, self.table, self._model.terms(), end, self._view, scales, self._ocv, socs,
+            first, self.table, self._model.terms.rows(), end, self._view, scales, self._ocv, socs,
             period.cell_100uv, self.r_chg_uohm, self.r_dis_uohm, period.rate <= 0,
         )  # fmt: skip
 

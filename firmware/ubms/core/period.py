@@ -16,6 +16,8 @@ _MAX_MC = const(500_000_000)
 _MAX_MS = const(180_000)
 _SETTLE_MS = const(180)  # after a step in the current, the voltage may lag by this
 _PATIENCE_MS = const(300)  # a period's end waits this long for a better reading
+_TURNS = const(4)
+_SLOW_READ_MS = const(2000)  # readings this far apart are all used for every cell
 _MAX_BLIND_PPM = const(300_000)
 _GAP_PPM_PER_S = const(70)  # C/4: what may have flowed while nobody looked
 _MAX_GAP_S = const(86_400)  # a longer one changes nothing more
@@ -82,6 +84,8 @@ class Period:
         self.read_ms = 0  # the time that its reading stands for; 0 if it has none
         self.held = False  # it has none because the table is slow, and not for a fault
         self.settled = False  # the reading is clear of any step in the current
+        self.stride = 1  # one cell in this many has its turn at the work that need not be done each period
+        self.turn = 0
         self.rate = self.mean_100uv = self.high_100uv = 0  # as read
         self.cell_100uv = zeros("H", self._cells)
         self.temp_dk = zeros("H", self._sensors or 1)
@@ -113,7 +117,7 @@ class Period:
             return True
         return self.unread_ms >= self._due_ms and self.steady_ms >= _SETTLE_MS and self.readable
 
-    def end(self, sample: Sample, readings: Readings) -> None:
+    def end(self, sample: Sample, readings: Readings, starting: bool) -> None:
         capacity_mah = self._capacity_mah
         self.span_ms = span_ms = self.open_ms or 1
         self.gap_s = clamp(sample.gap_s, 0, _MAX_GAP_S)
@@ -144,3 +148,9 @@ class Period:
             self.high_100uv = readings.high_100uv
             self.read_ms = clamp(self.unread_ms, 500, 60_000)
             self.unread_ms = 0
+        self.turn = (self.turn + 1) % _TURNS
+        self.stride = _TURNS if 0 < self.read_ms < _SLOW_READ_MS and not (starting or self.blind_ppm) else 1
+
+    def first_turn(self, first: int) -> int:
+        """The first cell from `first` whose turn it is."""
+        return first + (self.turn - first) % self.stride

@@ -19,11 +19,11 @@ _LEAST_OF_PAIRS = const(1638)
 _MOST_OF_PAIRS = const(10_240)
 
 # Slots of a cell's view (cell_model.py)
+_OPEN = const(0)
 _INSTANT = const(2)
 _RELAXING = const(3)
 _DROP = const(4)
-_RESIDUAL = const(5)
-_VIEW = const(8)
+_VIEW = const(7)
 
 # A cell's marks: its overpotential and the model's two parts, modulo 2^16, at an event's and a window's start
 _EVENT = const(0)
@@ -50,6 +50,8 @@ def learn(
     view: ptr32,
     end: int,
     scales: ptr16,
+    ocv: ptr32,
+    socs: ptr32,
     kind: int,
     gain: int,
     discharge_gain: int,
@@ -66,7 +68,9 @@ def learn(
     while cell < end:
         mark = cell * _MARKS + kind
         at = cell * _SCALES
-        now = (view[seen + _DROP] + view[seen + _RESIDUAL]) & whole
+        low = socs[cell] >> 21
+        now = ocv[low] + ((ocv[low + 1] - ocv[low]) * (socs[cell] >> 13 & 255) >> 8)
+        now = (view[seen + _OPEN] + view[seen + _DROP] - now) & whole
         miss = ((now - marks[mark] + half) & whole) - half
         marks[mark] = now
         now = view[seen + _INSTANT] & whole
@@ -102,6 +106,7 @@ def learn(
 class Resistance:
     def __init__(self, config: Config, view: ptr32) -> None:
         self._view = view
+        self._ocv = config.table("cell.ocv_100uv")
         self.scales = zeros("H", config["cells"] * _SCALES)
         self.marks = zeros("H", config["cells"] * _MARKS)
         self.steps = self.ramps = 0  # counted modulo 2^16
@@ -181,32 +186,17 @@ class Resistance:
         self.last_rate = rate
         self.last_100uv = period.mean_100uv
 
-    def run(self, first: int, end: int) -> None:
-        marks, view, scales = self.marks, self._view, self.scales
+    def run(self, first: int, end: int, socs: ptr32) -> None:
         if self.windowing:
             learn(
-                first,
-                marks,
-                view,
-                end,
-                scales,
-                _WINDOW,
-                self.window_gain,
-                0,
-                1024 if self.last_rate > 0 else 0,
-            )
+                first, self.marks, self._view, end, self.scales, self._ocv, socs,
+                _WINDOW, self.window_gain, 0, 1024 if self.last_rate > 0 else 0,
+            )  # fmt: skip
         if self.marking:
             learn(
-                first,
-                marks,
-                view,
-                end,
-                scales,
-                _EVENT,
-                self.charge_gain,
-                self.discharge_gain,
-                self.charge_share,
-            )
+                first, self.marks, self._view, end, self.scales, self._ocv, socs,
+                _EVENT, self.charge_gain, self.discharge_gain, self.charge_share,
+            )  # fmt: skip
 
     def _weigh(self, rate: int, change: int) -> None:
         self.charge_share = (clamp(rate, 0, MAX_RATE) - clamp(self.mark_rate, 0, MAX_RATE)) * 1024 // change

@@ -5,7 +5,7 @@
 
 H is the OCV's slope. Where the reading is far off it is the secant to the SoC that the reading implies:
 a tangent would leave the filter blind on a plateau, and sure of itself at a rail. A model's error lasts for
-minutes, so N readings count as one.
+minutes, so N readings count as one, and at the usual period of a second each cell takes one in four.
 
 P sets the gain, but falls as though errors averaged out. What is published is sigma, the error that is left
 if they never do: sigma' = sigma + K (0.6 u - sigma) + drift.
@@ -27,10 +27,9 @@ _PULL_PER_MS = const(268)  # 0.1 point a second
 
 # Slots of a cell's view (cell_model.py)
 _OPEN_ERROR = const(1)
-_RESIDUAL = const(5)  # the reading less the model's voltage
-_IMPLIED = const(6)  # the SoC by the voltage alone
-_DOUBT = const(7)  # u
-_VIEW = const(8)
+_IMPLIED = const(5)  # the SoC by the voltage alone
+_DOUBT = const(6)  # u
+_VIEW = const(7)
 
 # Slots of what is given to `correct`
 _NOISE = const(0)  # Q dt
@@ -45,43 +44,44 @@ def correct(
     cell: int,
     ocv: ptr32,
     view: ptr32,
+    first: int,
     end: int,
+    stride: int,
     given: ptr32,
     socs: ptr32,
     variances: ptr32,
     sigma_ppm: ptr32,
     soc_ppm: ptr32,
 ) -> int:
-    """Weigh in each cell's reading, and let its uncertainty grow by a period.
+    """Weigh in the readings of the cells whose turn it is, and let their uncertainty grow.
 
     The OCV rises in every segment. Residuals are within 2^16, errors 2^18, d 2^16 and u 2^15. K is at most a
     half, in 2^-16. P is shifted to under 2^19 and the root of N u^2 with it, and that root is held to 2^15.
     """
     root = given[_ROOT]
-    seen = 0
     while cell < end:
         soc = socs[cell]
         variance = variances[cell]
         sigma = sigma_ppm[cell]
         if root:
+            seen = (cell - first) * _VIEW
             target = view[seen]
             error = view[seen + _OPEN_ERROR]
             low = soc >> 21
             slope = ocv[low + 1] - ocv[low]
             miss = target - ocv[low] - (slope * (soc >> 13 & 255) >> 8)
-            view[seen + _RESIDUAL] = miss
             slope <<= 4
             if miss >> 1 > error or (miss >> 1) + error < 0:
                 far = 0
-                stride = OCV_SEGMENTS >> 1
-                while stride:
-                    if ocv[far + stride] <= target:
-                        far += stride
-                    stride >>= 1
+                leap = OCV_SEGMENTS >> 1
+                while leap:
+                    if ocv[far + leap] <= target:
+                        far += leap
+                    leap >>= 1
                 if far < low:
-                    stride = far
+                    leap = far
                     far = low
-                    low = stride
+                    low = leap
                 slope = ((ocv[far + 1] - ocv[low]) << 4) // (far + 1 - low)
             # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
             miss = (miss << 13) // slope + (soc >> 12)
@@ -113,14 +113,13 @@ def correct(
             variance -= (share >> 2) * gain >> 14 - shift - shift
             sigma += (((doubt * 9 - sigma) >> 4) * gain + 2048) >> 12
             socs[cell] = soc
+            soc_ppm[cell] = ((soc >> 10) + 1 >> 1) * 15_625 >> 11
 
         variance += given[_NOISE]
         sigma += given[_DRIFT_PPM]
         variances[cell] = variance if variance >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
         sigma_ppm[cell] = sigma if sigma >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM
-        soc_ppm[cell] = ((soc >> 10) + 1 >> 1) * 15_625 >> 11
-        seen += _VIEW
-        cell += 1
+        cell += stride
     return 0
 
 
@@ -168,12 +167,13 @@ class SocFilter:
 
     def begin(self, period: Period) -> None:
         given = self.given
-        span_ms, read_ms, charge = period.span_ms, period.read_ms, period.charge
+        # A cell's turn stands for the periods since its last.
+        span_ms, read_ms, charge = period.span_ms * period.stride, period.read_ms, period.charge
         self.drift_carry += self._drift_ppm_per_h * ((span_ms + 25) // 50)
         self.drift_ppm = self.drift_carry // 72_000 + period.blind_ppm
         self.drift_carry %= 72_000
         # Charge that moved is a little off too, for the capacity is never known exactly.
-        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) >> 16)
+        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) >> 16) * period.stride
         # Uncounted charge is no random walk: P grows as the square of its sum.
         blind = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
         given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
@@ -183,12 +183,12 @@ class SocFilter:
         if not read_ms:
             given[_ROOT] = 0
             return
-        square = self._lasts_s * 256_000 // read_ms
+        square = self._lasts_s * 256_000 // (read_ms * period.stride)
         root, last = given[_ROOT] or 256, 0
         while not -2 < root - last < 2:  # Newton's method, which as a rule starts at the answer
             root, last = (root + square // root) >> 1, root
         given[_ROOT] = root
-        given[_ALARM_SHIFT] = 4 if read_ms < 4000 else 2 if read_ms < 16_000 else 0
+        given[_ALARM_SHIFT] = 2 if read_ms < 16_000 else 0
         # Time counts up and down, so that a float current which swings around zero still ends the charge.
         topped = period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE
         self.tail_ms = clamp(self.tail_ms + (read_ms if topped else -read_ms >> 1), 0, 2 * _TAIL_MS)
@@ -198,8 +198,9 @@ class SocFilter:
     def run(self, first: int, end: int, period: Period) -> None:
         socs = self.socs
         correct(
-            first, self._ocv, self._view, end, self.given, socs, self.variances, self.sigma_ppm, self.soc_ppm
-        )
+            period.first_turn(first), self._ocv, self._view, first, end, period.stride, self.given,
+            socs, self.variances, self.sigma_ppm, self.soc_ppm,
+        )  # fmt: skip
         if self.pull:
             cell_100uv, top_100uv, top = period.cell_100uv, self._top_100uv, self._top
             for cell in range(first, end):
