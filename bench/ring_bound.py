@@ -52,8 +52,3 @@ def measure() -> dict[str, float]:
         for modules in SIZES
     }
     return {"ring_time_vs_bound": max(means.values())} | means
-
-
-if __name__ == "__main__":
-    for key, value in measure().items():
-        print(f"{key:30} {value:.3f}")

@@ -5,6 +5,7 @@ import pytest
 
 from tests.balancing.rig import Rig, by_module, make_config, ring_weights
 from ubms.core.consensus import agree
+from ubms_host.sim.scenario import load_scenario
 
 DIRECTED = [[0, 0.46, 0, 0.54], [0.4, 0, 0.6, 0], [0, 0, 0, 1], [0.31, 0.31, 0.38, 0]]
 
@@ -33,3 +34,22 @@ def test_unsaturated_the_disagreement_fades_at_the_designed_rate():
         consensus={"gain_per_s": gain_per_s, "max_delay_s": 60, "weights": ring_weights(2)},
     ).run(8)
     assert -np.log(rig.pack.spread() / 0.02) / rig.pack.time_s == pytest.approx(3 * gain_per_s, rel=0.06)
+
+
+@pytest.mark.parametrize("varying", [False, True], ids=["steady delay", "varying delay"])
+@pytest.mark.parametrize(("times_the_gain", "stable"), [(1, True), (10, False)])
+def test_on_the_linear_ring_the_certified_gain_is_stable_and_ten_times_it_is_not(
+    times_the_gain, stable, varying
+):
+    board = load_scenario("ring-14").board
+    links = board.config().table("consensus.links")
+    gain_per_s, delay_s = times_the_gain * board.consensus.gain_per_s, round(board.consensus.max_delay_s)
+    flows = array("i", [0] * 14)
+    history = [np.random.default_rng(0).uniform(495_000, 505_000, 14)]
+    for second in range(4000):
+        late = second % (delay_s + 1) if varying else delay_s
+        agree(flows, array("i", history[max(second - late, 0)].round().astype(int)), 14, links, len(links))
+        history.append(history[-1] - gain_per_s * (np.array(flows) - np.roll(flows, 1)))
+        if np.ptp(history[-1]) > 100_000:
+            break
+    assert np.ptp(history[-1]) < 100 if stable else np.ptp(history[-1]) > 100_000

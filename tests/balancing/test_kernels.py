@@ -8,6 +8,7 @@ import pytest
 from tests.balancing.rig import Rig, by_module, make_config, ring_weights
 from tests.runtimes import same_everywhere
 from ubms.core import bleeders, consensus, fans, flow, flyback, ledger, levels, passive, pi, response
+from ubms.core.modes import LAWS, MODES
 from ubms.core.windings import Windings
 
 MOST_MODULES = 32
@@ -29,7 +30,7 @@ def extremes(count, low, high):
     ]
 
 
-@pytest.mark.parametrize("law", flyback.LAWS[1:])
+@pytest.mark.parametrize("law", LAWS[1:])
 def test_each_law_gives_the_same_integers_everywhere(law):
     rig = Rig(
         [0.70, 0.62, 0.61, *by_module([0.60, 0.57, 0.59])],
@@ -45,7 +46,7 @@ def test_each_law_gives_the_same_integers_everywhere(law):
     assert any(rig.duty)
 
 
-@pytest.mark.parametrize("mode", passive.MODES[1:])
+@pytest.mark.parametrize("mode", MODES[1:])
 def test_each_mode_gives_the_same_integers_everywhere(mode):
     rig = Rig([0.6, 0.62, 0.63, 0.65, 0.66, 0.64], 2, passive={"mode": mode, "fan_w": 2, "max_module_w": 1.2})
     rig.temps = dict.fromkeys(range(6), 30)

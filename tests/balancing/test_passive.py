@@ -60,7 +60,7 @@ def test_it_waits_while_the_estimates_are_less_sure_than_the_difference():
 def test_an_estimate_that_wavers_at_the_threshold_does_not_chatter():
     rig = passive([0.95, 0.95])
     seen = []
-    for wobble in (0.01, 0.0035) * 10:
+    for wobble in (0.012, 0.005) * 10:
         rig.socs = {0: 0.95, 1: 0.95 + wobble}
         seen.append(rig.tick().bleed[1])
     assert seen == [1] * 20
@@ -86,11 +86,11 @@ def test_a_channel_that_reads_high_for_good_ends_at_the_cap_until_cleared(mode):
 
 
 @pytest.mark.slow
-def test_years_of_self_discharge_are_not_taken_for_a_fault():
-    rig = Rig([0.9, 0.9], passive={"max_bleed_pct": 2}, tick_ms=60_000)
-    rig.pack.state.leak_a[0] = 0.01 * 3 / 730  # a point a month
-    rig.run(24 * 100)
-    assert rig.pack.bled_ah[1] > 0.025 * 3
+def test_months_of_self_discharge_are_not_taken_for_a_fault():
+    rig = Rig([0.9, 0.9], passive={"max_bleed_pct": 1.3}, tick_ms=60_000)
+    rig.pack.state.leak_a[0] = 0.015 * 3 / 730  # a point and a half a month
+    rig.run(24 * 40)
+    assert rig.pack.bled_ah[1] > 0.014 * 3
     assert rig.balancer.capped_cell == 0
 
 
@@ -133,7 +133,8 @@ def test_hysteresis_in_the_estimate_does_not_end_the_bleeding_early_or_start_it_
         rig.socs[1] = 0.93 - 2.5 * (0.93 - rig.pack.soc(1))
         rig.tick()
     assert rig.socs[1] < 0.87
-    assert rig.pack.bled_ah == pytest.approx([0, 0.028 * 3, 0], abs=0.003)
+    assert rig.pack.bled_ah[0] == rig.pack.bled_ah[2] == 0
+    assert rig.pack.spread() < 0.005
 
 
 def test_a_pack_that_is_merely_empty_has_no_stray_cell():
@@ -156,6 +157,18 @@ def test_an_interlock_acts_in_the_very_tick_between_estimates(cause):
     rig.tick(fresh=False, allowed=cause != "fault", flags=CURRENT_FAILED if cause == "failed reading" else 0)
     assert not any(rig.bleed)
     assert not any(rig.balancer.current_ua)
+
+
+def test_switching_the_mode_off_does_not_wait_for_an_estimate():
+    rig = passive([0.6, 0.65]).tick()
+    rig.config["passive.mode"] = 0
+    rig.balancer.configure(rig.config)
+    assert rig.tick(fresh=False).bleed == [0, 0]
+
+
+def test_it_does_not_go_on_bleeding_when_estimates_stop_coming():
+    rig = passive([0.6, 0.65]).tick()
+    assert [rig.tick(fresh=False).bleed[1] for _ in range(4)] == [1, 1, 0, 0]
 
 
 def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():

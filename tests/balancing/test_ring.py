@@ -2,7 +2,7 @@ import pytest
 
 from bench.ring_bound import least_hours, time_vs_bound
 from tests.balancing.rig import Rig, by_module, ring_weights
-from ubms.core.flyback import LAWS
+from ubms.core.modes import LAWS
 from ubms.sample import CURRENT_FAILED, SAVED
 
 EVERY_LAW = pytest.mark.parametrize("law", LAWS[1:])

@@ -3,8 +3,7 @@ from typing import get_args
 import pytest
 
 from tests.balancing.rig import PAPER_RIG, make_config, ring_weights
-from ubms.core.flyback import LAWS
-from ubms.core.passive import MODES
+from ubms.core.modes import LAWS, MODES
 from ubms_host.config import balancing
 from ubms_host.config.board import load_board
 from ubms_host.errors import BadInput

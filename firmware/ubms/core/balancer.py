@@ -1,10 +1,9 @@
 """Both kinds of balancing as one: move energy first, and bleed only what the ring cannot move."""
 
-from ubms.core import flyback, passive
-from ubms.core.flyback import Flyback
 from ubms.core.ledger import Ledger
 from ubms.core.levels import Levels
-from ubms.core.passive import Passive
+from ubms.core.modes import BLEEDING, BLOCKED, CAPPED, MOVING, OFF, STALLED, WORDS
+from ubms.core.passive import NO_RING, Passive
 from ubms.viper import const, zeros
 
 TYPE_CHECKING = False
@@ -14,47 +13,13 @@ if TYPE_CHECKING:
     from ubms.core.readings import Readings
     from ubms.sample import Sample
 
-_RING_SHIFT = const(4)  # `status` holds the agent's branch, and above it the ring's state
-
-_BLOCKED = "waiting for an estimate, or stopped by a fault"
-_STRAY = "stopped, a cell is dead or far from the rest"
-_AT_FLOOR = "paused, a cell is at the floor voltage"
-_UNSURE = "waiting, the cells differ by less than the estimates' doubt"
-_HOT = "paused, too hot"
-
-_BRANCHES = {
-    passive.OFF: "off",
-    passive.BLOCKED: _BLOCKED,
-    passive.STRAY: _STRAY,
-    passive.AT_FLOOR: _AT_FLOOR,
-    passive.HOT: _HOT,
-    passive.LOW_SOC: "paused, the charge is low and charging comes first",
-    passive.EVEN: "done, the cells are even",
-    passive.UNSURE: _UNSURE,
-    passive.RING_FIRST: "idle, the ring can move the difference",
-    passive.CAPPED: "stopped, a cell has given all that it may; check it, then `clear`",
-    passive.BLEEDING: "bleeding",
-}
-_STATES = {
-    flyback.OFF: "off",
-    flyback.BLOCKED: _BLOCKED,
-    flyback.NO_GAIN: "off, consensus needs a [consensus] table in the board file",
-    flyback.STRAY: _STRAY,
-    flyback.SILENT: "stopped, a module does not respond; check it, then `clear`",
-    flyback.REFUSED: "refused, a module's cells are too far apart",
-    flyback.AT_FLOOR: _AT_FLOOR,
-    flyback.STALLED: "gave up, it was gaining nothing",
-    flyback.EVEN: "done, the modules are even",
-    flyback.UNSURE: _UNSURE,
-    flyback.HOT: _HOT,
-    flyback.LOADED: "paused, the load is heavy",
-    flyback.MOVING: "moving energy",
-}
+_RING_SHIFT = const(5)  # `status` holds the agent's branch, and above it the ring's state
+_LATE_MS = const(5000)
 
 
 def explain(status: int) -> "tuple[str, str]":
     """A balancer's `status` in words: the passive agent's, and the ring's."""
-    return _BRANCHES.get(status & 15, "unknown"), _STATES.get(status >> _RING_SHIFT, "unknown")
+    return WORDS[min(status & 31, MOVING)], WORDS[min(status >> _RING_SHIFT & 31, MOVING)]
 
 
 def _about(seconds: int) -> str:
@@ -71,14 +36,19 @@ class Balancer:
         self.ledger = Ledger(config)
         self.levels = Levels(config)
         self.passive = Passive(config)
-        self.ring = Flyback(config, self.duty) if config["flyback.enabled"] else None
+        self.ring = None
+        if config["flyback.enabled"]:
+            from ubms.core.flyback import Flyback  # code takes RAM, so only a board with a ring loads it
+
+            self.ring = Flyback(config, self.duty)
         self.bleed = self.passive.bleeders.bleed
         self.fan = self.passive.fans.fan
-        self.status = 0
+        self.status = self.age_ms = 0  # the age is that of the last decision
         self.busy = False
         self.flowing = False  # `current_ua` is not all zeros
         self.silent_module = self.refused_module = self.capped_cell = self.stray_cell = 0
         self._fitted = config["passive.enabled"] or config["flyback.enabled"]
+        self._stale_ms = 2 * max(config["estimate_ms"], config["tick_ms"]) + _LATE_MS
 
     def configure(self, config: "Config") -> None:
         self.ledger.configure(config)
@@ -100,7 +70,8 @@ class Balancer:
             return
         agent = self.passive
         ring = self.ring
-        sound = allowed and readings.valid and estimator.ready
+        self.age_ms = 0 if estimator.fresh else min(self.age_ms + sample.elapsed_ms, self._stale_ms)
+        sound = allowed and readings.valid and estimator.ready and self.age_ms < self._stale_ms
         fresh = self.busy = sound and estimator.fresh
         changed = agent.guard(sample, readings) if sound else self.flowing
         if not sound:
@@ -112,29 +83,29 @@ class Balancer:
             self.levels.step(readings, soc_ppm, estimator.sigma_ppm, sample.current_ma)
             self.stray_cell = self.levels.stray_cell
 
-        ring_ppm = passive.NO_RING
-        state = flyback.OFF
+        ring_ppm = NO_RING
+        state = OFF
         if ring:
-            changed = changed or ring.state == flyback.MOVING
+            changed = changed or ring.state == MOVING
             if sound and equalize:
                 ring.step(
                     sample, readings, self.levels, fresh, not (agent.bleeders.count or agent.fans.count)
                 )
             else:
-                ring.halt(flyback.BLOCKED)
+                ring.halt(BLOCKED)
             state = ring.state
             self.refused_module = ring.refused_module
             if ring.response.silent_module != self.silent_module:
                 self.silent_module = ring.response.silent_module
                 self.ledger.close()  # it has counted charge that never moved
-            if fresh and state >= flyback.STALLED:
+            if fresh and state >= STALLED:
                 ring_ppm = ring.keeps_ppm(self.levels)
         if fresh:
             agent.decide(sample, readings, soc_ppm, estimator.capacity_mah, self.levels, ring_ppm)
             self.capped_cell = agent.bleeders.capped_cell
 
         if fresh or changed:
-            self._count_currents(sample, state == flyback.MOVING)
+            self._count_currents(sample, state == MOVING)
         self.status = agent.branch | state << _RING_SHIFT
 
     def _count_currents(self, sample: "Sample", moving: bool) -> None:
@@ -157,20 +128,20 @@ class Balancer:
     def describe(self) -> str:
         agent = self.passive
         bleeders, ring = explain(self.status)
-        if agent.branch == passive.BLEEDING:
+        if agent.branch == BLEEDING:
             count = agent.bleeders.count
             bleeders += f" {count} cell{'' if count == 1 else 's'}, {_about(agent.seconds_left())}"
-        elif agent.branch == passive.CAPPED:
+        elif agent.branch == CAPPED:
             bleeders += f" (cell {self.capped_cell})"
         if agent.fans.count:
             bleeders += f", fans on: {agent.fans.count}"
         stray = f" (cell {self.stray_cell})" if self.stray_cell else ""
         if not self.ring:
             return f"bleeders: {bleeders}{stray}"
-        if self.ring.state == flyback.MOVING:
+        if self.ring.state == MOVING:
             ring += (
                 f", {_about(self.ring.seconds_left())}" if self.ring.busiest_ppm else " inside the modules"
             )
-        elif self.ring.state in (flyback.SILENT, flyback.REFUSED):
+        elif self.refused_module or self.silent_module:
             ring += f" (module {self.refused_module or self.silent_module})"
         return f"bleeders: {bleeders}; ring: {ring}{stray}"

@@ -2,6 +2,21 @@
 
 from ubms.core.consensus import agree
 from ubms.core.flow import allocate, plan
+from ubms.core.modes import (
+    AT_FLOOR,
+    BLOCKED,
+    EVEN,
+    HOT,
+    LOADED,
+    MOVING,
+    NO_GAIN,
+    OFF,
+    REFUSED,
+    SILENT,
+    STALLED,
+    STRAY,
+    UNSURE,
+)
 from ubms.core.pi import Pi
 from ubms.core.response import Response
 from ubms.core.windings import Windings
@@ -17,24 +32,8 @@ if TYPE_CHECKING:
     from ubms.core.readings import Readings
     from ubms.sample import Sample
 
-LAWS = ("off", "flow", "pi", "consensus")
 _PI = const(2)
 _CONSENSUS = const(3)
-
-# What the ring is doing. From STALLED on it is sound, and decides what may be bled.
-OFF = const(0)
-BLOCKED = const(1)
-NO_GAIN = const(2)
-STRAY = const(3)
-SILENT = const(4)
-REFUSED = const(5)
-AT_FLOOR = const(6)
-STALLED = const(7)
-EVEN = const(8)
-HOT = const(9)
-LOADED = const(10)
-UNSURE = const(11)
-MOVING = const(12)
 
 _COOLED_BY_DK = const(50)
 _TIED_100UV = const(20)  # cells this close are as equal as a monitor can tell, and windings can make them

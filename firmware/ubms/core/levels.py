@@ -15,6 +15,7 @@ _NEARLY_EMPTY_PPM = const(100_000)  # below this a healthy cell's voltage can fa
 _MOST_SHARED_PPM = const(30_000)
 _CHANNELS_DIFFER_100UV = const(35)
 _PLAIN_100UV = const(300)
+_PLATEAU_PPM = const(100_000)  # where a plain gap spans this much
 _LOAD_DOUBT_PPM = const(60_000)  # at 1C: what unequal resistances can add to the difference of two estimates
 _MOST_DOUBT_PPM = const(200_000)
 _DOUBT_FADES_S = const(1200)
@@ -123,14 +124,15 @@ class Levels:
 
         Cells of one kind share most of a small sigma, which is their model's error. A large one means that a
         filter has not settled or is on a plateau, and then two can err in opposite ways. Whatever the filters
-        say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain.
+        say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain. On a plateau
+        a filter can be wrong and sure of itself for hours, so there only a plain gap counts.
         """
         ocv = self._ocv_100uv
         least = span(self.low_ppm, _CHANNELS_DIFFER_100UV, ocv, len(ocv) - 1)
         most = span(self.low_ppm, _PLAIN_100UV, ocv, len(ocv) - 1)
         doubt = max(sigma_ppm // 2, 2 * (sigma_ppm - _MOST_SHARED_PPM))
         self.settled = doubt <= most
-        self.doubt_ppm = max(min(doubt, most), least)
+        self.doubt_ppm = most if most > _PLATEAU_PPM else max(min(doubt, most), least)
 
     def _doubt_load(self, hundredths_c: int) -> None:
         """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""

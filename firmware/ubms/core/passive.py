@@ -6,6 +6,19 @@ and in `charge` mode how nearly full it is, so that cells of unequal capacity me
 
 from ubms.core.bleeders import Bleeders
 from ubms.core.fans import Fans
+from ubms.core.modes import (
+    AT_FLOOR,
+    BLEEDING,
+    BLOCKED,
+    CAPPED,
+    EVEN,
+    HOT,
+    LOW_SOC,
+    OFF,
+    RING_FIRST,
+    STRAY,
+    UNSURE,
+)
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
@@ -17,21 +30,7 @@ if TYPE_CHECKING:
     from ubms.core.readings import Readings
     from ubms.sample import Sample
 
-MODES = ("off", "charge", "voltage")
 _VOLTAGE = const(2)
-
-# The branches of the tree
-OFF = const(0)
-BLOCKED = const(1)
-STRAY = const(2)
-AT_FLOOR = const(3)
-HOT = const(4)
-LOW_SOC = const(5)
-EVEN = const(6)
-UNSURE = const(7)
-RING_FIRST = const(8)
-CAPPED = const(9)
-BLEEDING = const(10)
 
 NO_RING = const(-1)
 
@@ -120,6 +119,7 @@ class Passive:
         self.bleeders = Bleeders(config)
         self.fans = Fans(config)
         self.wanting = bytearray(self._cells)
+        self.wanting_mode = 0  # the mode that marked them
         self.branch = BLOCKED if config["passive.enabled"] else OFF
         self.hot = False
         self.excess_ppm = 0  # what the highest cell still has to give
@@ -158,9 +158,9 @@ class Passive:
             self.halt()
             self.branch = AT_FLOOR
             return True
-        if self.hot and self.bleeders.count:
+        if self.bleeders.count and (self.hot or not self._mode):
             self.bleeders.stop()
-            self.branch = HOT
+            self.branch = HOT if self._mode else OFF
             return True
         return False
 
@@ -176,6 +176,10 @@ class Passive:
         """Act on fresh estimates. Cells up to the SoC `ring_ppm` are left to the equalizers."""
         if not self._fitted:
             return
+        if self.wanting_mode != self._mode:
+            self.wanting_mode = self._mode
+            for cell in range(self._cells):
+                self.wanting[cell] = 0
         self.branch = self._classify(sample, readings, soc_ppm, capacity_mah, levels, ring_ppm)
         if self.branch != BLEEDING:
             self.bleeders.stop()
@@ -235,7 +239,8 @@ class Passive:
         to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
         doubt = levels.load_doubt_ppm + (to_come_q7 * apart_q14 * 61 >> 8)
         doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
-        stop = max(lowest + max(goal, doubt), ring_ppm)
+        # Charge that is bled is gone, so an unsure agent stops short.
+        stop = max(lowest + max(goal, doubt, levels.doubt_ppm // 2), ring_ppm)
         highest = self._bleed(
             level, stop, max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm), False
         )

@@ -6,8 +6,7 @@ The same rules judge a board file on the host, a `set` on the console and a save
 from array import array
 
 from ubms.config import Config
-from ubms.core.flyback import LAWS
-from ubms.core.passive import MODES
+from ubms.core.modes import LAWS, MODES
 from ubms.units import parse, quantity
 
 

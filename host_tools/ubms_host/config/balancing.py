@@ -94,7 +94,7 @@ class Flyback(Section):
     start_pct: float = Field(default=0.8, ge=0.05, le=20)  # and starts again at this one
     patience_h: float = Field(default=4, ge=0.1, le=200)  # what it cannot move in this time is bled
     kp_per_mv: float = Field(default=0.2, ge=0, le=2)  # `pi`: duty for each mV a cell above the mean
-    ki_per_mv_h: float = Field(default=0.2, ge=0, le=20)
+    ki_per_mv_h: float = Field(default=3.0, ge=0, le=20)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
