@@ -76,6 +76,7 @@ FORMS = {
     "rows in any order": {
         "cells": "\n".join([HEADER, *sorted(edge_table().split()[1:], key=lambda row: (row[0], row[-3:]))])
     },
+    "a line of totals": {"cells": edge_table() + "Total,16,17,115.2,115.3\n"},
     "the other sign": {"cells": edge_table({name: -r for name, r in MOHM.items()})},
     "two batches with the same names": {
         "x": edge_table(dict(zip("1234", list(MOHM.values())[:4], strict=True))),

@@ -14,7 +14,7 @@ from ubms_host.replay.table.body import WHOLE_HEADER, Body, Column, choose_sheet
 from ubms_host.replay.table.choices import Choices, parse_choices
 from ubms_host.replay.table.layout import header_score
 from ubms_host.replay.table.names import split_heading
-from ubms_host.replay.table.sheets import open_sheets
+from ubms_host.replay.table.sheets import LAST_RESORT, open_sheets
 
 EDGE_COLUMNS = ("current_before_a", "current_after_a", "voltage_before_v", "voltage_after_v")
 
@@ -30,6 +30,7 @@ _HEADINGS = {
         ("cell", "(cell|battery|serial|barcode|id|name)", "(id|name|no|number)?", None),
     )
 }
+_SUMMARY = re.compile("(grand )?totals?|sum|mean|average", re.I)
 _NEVER_S = 1e9
 
 
@@ -50,6 +51,8 @@ def read_tests(paths: list[Path], columns: str | None = None) -> tuple[list[Test
             assumed[line].append(path)
         elif cell_table.has_edges:
             by_file[path] = cell_table.read()
+            if cell_table.encoding == LAST_RESORT and not all(test.name.isascii() for test in by_file[path]):
+                assumed["names taken as Windows-1252; if they look wrong, save it as UTF-8"].append(path)
         else:
             capacities |= {test.name: test for test in cell_table.read()}
     tests = _named_apart(by_file)
@@ -132,6 +135,7 @@ class _CellTable:
 
     def __init__(self, body: Body) -> None:
         self._body = body
+        self.encoding = body.sheet.encoding
         self._columns = _columns(body.headings)
         missing = [key for key in EDGE_COLUMNS if key not in self._columns]
         self.has_edges = not missing
@@ -175,7 +179,7 @@ class _CellTable:
             if before_a is not None and after_a is not None and before_a != after_a:
                 step_v = None if before_v is None or after_v is None else after_v - before_v
                 test.edges.append(Edge(before_a, after_a, step_v))
-        return list(tests.values())
+        return [test for test in tests.values() if len(test.edges) > 1 or not _SUMMARY.fullmatch(test.name)]
 
     def _is_note(self, fields: list[str]) -> bool:
         """Of a line with no numbers: whether it is a remark or a repeated header, and no cell's row."""

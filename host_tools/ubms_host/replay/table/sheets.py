@@ -19,6 +19,7 @@ _HEAD_FIELDS = 200_000
 _PROBE_BYTES = 1 << 18
 _MAX_QUOTED_LINES = 20
 
+LAST_RESORT = "cp1252"
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,6 +39,7 @@ class Sheet:
     lines: Callable[[], Iterator[Line]]  # reads from the top each time, and leaves out empty lines
     name: str = ""  # in a workbook
     separator: str = ""  # in a text file
+    encoding: str = ""
 
     def __str__(self) -> str:
         return f"{self.path}, sheet {self.name!r}" if self.name else str(self.path)
@@ -70,7 +72,9 @@ def open_sheets(path: Path) -> list[Sheet]:
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text)) > len(text) // 50:
         raise BadInput(f"{path}: not a text table. Export it from its own program as CSV or .xlsx.")
     separator = _separator(text)
-    return [Sheet(path, partial(_text_lines, path, encoding, separator), separator=separator)]
+    return [
+        Sheet(path, partial(_text_lines, path, encoding, separator), separator=separator, encoding=encoding)
+    ]
 
 
 def _encoding(start: bytes) -> str:
@@ -84,7 +88,7 @@ def _encoding(start: bytes) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
         # Digits are the same in every code page, so the choice can change names but never a value.
-        return "gb18030" if "电压".encode("gb18030") in start else "cp1252"
+        return "gb18030" if "电压".encode("gb18030") in start else LAST_RESORT
     return "utf-8"
 
 
