@@ -57,6 +57,12 @@ def test_a_gap_is_shaded_and_no_line_crosses_it(report_of, tmp_path):
     assert (shade["x0"], shade["x1"]) == pytest.approx((29 / 60, 120))
 
 
+def test_a_trip_just_after_a_gap_is_told_with_the_reading_before_the_gap(report_of, tmp_path):
+    rows = [(start + k, 0, 3.7, volts, 25) for start, volts in ((0, 3.65), (7229, 4.3)) for k in range(30)]
+    page = report_of(table(tmp_path / "log.csv", rows), cell=CELL)
+    assert "a gap of 02:00:00, before which cell 2 read 3.650 V" in words(page)
+
+
 def test_a_failed_reading_is_a_hole_and_not_a_value(report_of):
     steps = [
         {"do": "rest", "seconds": 3},

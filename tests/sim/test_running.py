@@ -135,7 +135,11 @@ def test_a_dead_equalizer_moves_nothing(run):
         "direct",
         "cpython",
         pytest.param(
-            "unix", marks=pytest.mark.skipif(not has_unix_port(), reason="no MicroPython unix port")
+            "unix",
+            marks=[
+                pytest.mark.slow,
+                pytest.mark.skipif(not has_unix_port(), reason="no MicroPython unix port"),
+            ],
         ),
         pytest.param("pico", marks=[pytest.mark.slow, pytest.mark.skipif(not find_image(), reason=NO_IMAGE)]),
     ],
@@ -160,6 +164,7 @@ def test_each_runtime_obeys_a_command_and_records_a_run_that_replays_exactly(run
     assert max(currents) == pytest.approx(1000, abs=15)
 
 
+@pytest.mark.slow
 def test_both_couplings_balance_a_pack_alike(run):
     tables = {"set": {"tick_ms": 500}, "cells": {"soc_pct": [50, 59, 50, 50, 50, 50]}}
     direct, wired = (run(rest(300), runtime=runtime, **tables).pack for runtime in ("direct", "cpython"))

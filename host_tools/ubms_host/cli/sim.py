@@ -91,7 +91,7 @@ def sim(
             result = simulate(loaded, write, stack.enter_context(progress("Simulating")))
         _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
         if record and not as_json:
-            _show([f"{'Recording':<14}{record}"])
+            _show(["", f"Wrote {record}. To see it as charts, give it to `ubms replay` with --report."])
 
 
 def _serve(scenario: str, changes: dict[str, Any], speed: float) -> None:

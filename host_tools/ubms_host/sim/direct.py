@@ -25,7 +25,7 @@ class _Blank:
     def read(self) -> None:
         return None
 
-    def write(self, blob: bytes) -> None:
+    def write(self, pieces: object) -> None:
         pass
 
 

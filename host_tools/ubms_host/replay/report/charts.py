@@ -166,7 +166,7 @@ class Charts:
     def _voltages(self) -> Chart:
         figure = self._figure("V", 280)
         least, most = volts(self._timeline.least("low_100uv")), volts(self._timeline.most("high_100uv"))
-        figure.band("all readings", least, most, look.GREY, 0.25)
+        figure.band("all readings", least, most, look.BLUE, 0.12)
         if len(self._cells) <= MOST_LINES:
             for cell, name in enumerate(self._cells):
                 figure.line(
@@ -175,7 +175,7 @@ class Charts:
         else:
             figure.line("highest cell", most, look.RED)
             figure.line("lowest cell", least, look.BLUE)
-        return Chart("voltage", "Cell voltages", "The grey band holds every reading, however brief.", figure)
+        return Chart("voltage", "Cell voltages", "The band holds every reading, however brief.", figure)
 
     def _by_cell(self, columns: Sequence[Series], unit: str) -> Figure:
         if len(self._cells) <= MOST_LINES:
@@ -203,7 +203,7 @@ class Charts:
     def _means(self, sums: Callable[[Span], Sequence[int]], count: int, scale: float) -> list[Series]:
         """The last span is the last tick alone, and goes on with the means of the one before it."""
         columns: list[Series] = [
-            [round(scale * total / span.ticks) for total in sums(span) or [0] * count]
+            [round(scale * total / span.ticks) for total in [*sums(span), *[0] * count][:count]]
             for span in self._spans
             if span.ticks
         ]
@@ -237,7 +237,7 @@ def lead_up(incident: Incident) -> Figure:
     if event.unit == "ma":
         figure.line("current", current, look.INK, 2)
         sign = -1 if (incident.before[-1].levels.current_ma or 0) < 0 else 1
-        figure.level(sign * event.limit / 1000, "limit")
+        figure.limit(sign * event.limit / 1000)
         return figure
 
     if watches_heat:
@@ -249,9 +249,9 @@ def lead_up(incident: Incident) -> Figure:
     if any(tick.own is not None for tick in ticks):
         figure.line(own_name, (celsius if watches_heat else volts)(tick.own for tick in ticks), look.INK, 2)
     if event.unit and event.value == incident.before[-1].own:  # the limit is on the reading itself
-        figure.level(from_dk(event.limit) if watches_heat else event.limit / 10_000, "limit")
-    figure.second_axis("A")
-    figure.line("current", current, look.GREEN, 1, yaxis="y2", dash="dot")
+        figure.limit(from_dk(event.limit) if watches_heat else event.limit / 10_000)
+    figure.strip_below("A")
+    figure.line("current", current, look.GREEN, yaxis="y2")
     return figure
 
 

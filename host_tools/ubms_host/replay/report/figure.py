@@ -21,7 +21,7 @@ RISING = ((0, "#f7f7f7"), (0.02, "#fde9c8"), (1, "#c25400"))
 
 _GRID = "#e4e7eb"
 _MOST_NAMED_ROWS = 24
-_LONGEST_LABEL = 24
+_LONGEST_LABEL = 16
 
 
 @dataclass(frozen=True)
@@ -126,12 +126,8 @@ class Figure:
         }
         self.layout |= {"hovermode": "closest", "showlegend": False}
 
-    def level(self, value: float, words: str) -> None:
-        across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value}
-        text = {"text": words, "textposition": "start", "font": {"size": 11, "color": RED}}
-        self.layout["shapes"].append(
-            across | {"line": {"color": RED, "width": 1, "dash": "dash"}, "label": text}
-        )
+    def limit(self, value: float) -> None:
+        self.line("limit", [value] * (len(self.x) - len(self._breaks)), RED, 1, dash="dash")
 
     def mark(self, at: float) -> None:
         upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "x0": at, "x1": at}
@@ -141,15 +137,13 @@ class Figure:
         upright = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "x0": start, "x1": end}
         self.layout["shapes"].append(upright | {"fillcolor": "#d9dde2", "line": {"width": 0}})
 
-    def second_axis(self, title: str) -> None:
-        self.layout["yaxis2"] = _axis(title) | {
-            "overlaying": "y",
-            "side": "right",
-            "showgrid": False,
-            "tickmode": "auto",
-        }
-        self.layout["legend"]["x"] = 1.08
-        self.layout["margin"]["r"] = 200
+    def strip_below(self, title: str) -> None:
+        """Room for the traces that name the axis "y2"."""
+        self.layout["height"] += 70
+        self.layout["yaxis"]["domain"] = [0.33, 1]
+        self.layout["yaxis2"] = _axis(title) | {"domain": [0, 0.26]}
+        self.layout["xaxis"]["anchor"] = "y2"
+        self.layout["hoversubplots"] = "axis"
 
     def as_json(self) -> dict[str, Any]:
         """The page's script gives `x` to each trace that has none."""

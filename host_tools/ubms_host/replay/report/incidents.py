@@ -40,6 +40,7 @@ class Incident:
     already: list[str]  # the faults that had tripped before it, and still stood
     before: list[Point]  # ends with the tick of the trip
     after: list[Point]
+    before_gap: Point | None  # where a gap cuts the lead-up short: the last tick before it
     released_s: float | None = None
 
 
@@ -48,13 +49,15 @@ class Incidents:
         self.kept: list[Incident] = []
         self._counts: Counter[str] = Counter()
         self._recent: deque[_Recent] = deque(maxlen=_TICKS_BEFORE)
+        self._before_gap: _Recent | None = None
         self._following: list[Incident] = []
         self._standing: list[Incident] = []
         self._levels = bytes(len(FAULTS))
         self._warned_s: dict[int, float] = {}
 
     def add(self, tick: Tick, levels: Levels) -> None:
-        if tick.gap:
+        if tick.gap and self._recent:
+            self._before_gap = self._recent[-1]
             self._recent.clear()
             self._following.clear()
         now = _Recent(tick.time_s, levels, tick.sample.cell_100uv[:], tick.sample.temp_dk[:])
@@ -80,6 +83,7 @@ class Incidents:
             [fault.name for fault, level in zip(FAULTS, self._levels, strict=True) if level >= TRIPPED],
             [_point(moment, event) for moment in thinned],
             [],
+            _point(self._before_gap, event) if self._before_gap and len(recent) < _TICKS_BEFORE else None,
         )
         for incidents in (self.kept, self._following, self._standing):
             incidents.append(incident)

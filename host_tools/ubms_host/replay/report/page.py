@@ -99,7 +99,7 @@ class _Page:
             "Trips": f"{trips}, {last.outputs.faults} standing" if trips or last.outputs.faults else "none",
         }
         cells = f"{replay.cells} cell{'s' * (replay.cells > 1)}"
-        what = f"{replay.config.text('name')}: {cells}, {replay.ticks:,} ticks."
+        what = f"{replay.config.text('name')}: {cells}, {replay.ticks:,} ticks.".removeprefix("cells: ")
         if replay.difference:
             verdict = (
                 f'<span class="bad">The replay differs, first in {escape(str(replay.difference))}.</span>'
@@ -117,7 +117,7 @@ class _Page:
         return (
             f"<p>{escape(what)} {verdict}</p><dl>"
             + "".join(f"<div><dt>{name}</dt><dd>{text}</dd></div>" for name, text in tiles.items() if text)
-            + f'</dl><p class="note">{escape(" ".join(notes))}</p>'
+            + f'</dl><p class="note">{"<br>".join(map(escape, notes))}</p>'
         )
 
     def _charts(self, charts: Iterable[Chart]) -> str:
@@ -220,7 +220,10 @@ def _what_led_to(incident: Incident) -> str:
     ):
         if known := [value for value in values if value is not None]:
             lost = " before its reading failed" * (values[-1] is None)
-            moves.append(f"{name} went from {_from_to([known[0], known[-1]], unit)}{lost}")
+            if len({number(value, unit) for value in known}) == 1:
+                moves.append(f"{name} stayed at {quantity(known[0], unit)}{lost}")
+            else:
+                moves.append(f"{name} went from {_from_to([known[0], known[-1]], unit)}{lost}")
 
     if len(incident.before) == 1:
         sentences = ["Nothing is known of the time before it."]
@@ -228,6 +231,13 @@ def _what_led_to(incident: Incident) -> str:
         sentences = [
             f"In the {last.time_s - first.time_s:g} s before, {', and '.join(moves) or 'nothing was read'}."
         ]
+    if earlier := incident.before_gap:
+        reading = (
+            "" if earlier.own is None else f", before which {own[0]} read {quantity(earlier.own, own[1])}"
+        )
+        sentences.append(
+            f"Until then there is a gap of {duration(round(first.time_s - earlier.time_s))}{reading}."
+        )
     if incident.warned_s is not None:
         sentences.append(f"It had been a warning for {incident.time_s - incident.warned_s:.1f} s.")
     if incident.already:

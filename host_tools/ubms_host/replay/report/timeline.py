@@ -7,6 +7,7 @@ own figures are those of the span's first tick.
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple
 
 from ubms_host.replay.replay import Tick
@@ -175,4 +176,5 @@ def _extremes(pick: Callable[[list[int]], int], rows: Iterable[Sequence[int | No
 
 def _columns(combine: Callable[[Iterable[int]], int], rows: Iterable[Sequence[int]]) -> Sequence[int]:
     filled = [row for row in rows if row]
-    return array("q", map(combine, zip(*filled, strict=True))) if filled else ()
+    # A board that is flashed during a recording may change its count of modules.
+    return array("q", map(combine, zip_longest(*filled, fillvalue=0))) if filled else ()
