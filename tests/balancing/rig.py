@@ -16,6 +16,7 @@ from ubms_host.sim.cells import Cell
 from ubms_host.sim.chemistry import NMC
 from ubms_host.sim.pack import Circuit, Pack
 
+BLEED_OHM = 33
 PAPER_RIG = {"magnetizing_uh": 1000, "leakage_uh": 1, "resistance_mohm": 50}
 NO_HYSTERESIS = replace(NMC, hysteresis_v=0.0)
 
@@ -45,7 +46,7 @@ def make_config(modules, size, passive=None, flyback=None, consensus=None, tick_
         "flyback.enabled": 0,
     }
     if passive is not None:
-        values |= Passive(**{"bleed_ohm": 33} | passive).tables(pack, profile)
+        values |= Passive(**{"bleed_ohm": BLEED_OHM} | passive).tables(pack, profile)
     if flyback is not None:
         values |= Flyback(**PAPER_RIG | flyback).tables(pack, profile)
     if consensus is not None:
@@ -62,7 +63,7 @@ class Rig:
         capacities = capacities or [config["cell.capacity_mah"] / 1000] * count
         wired = Circuit(
             modules,
-            bleed_ohm=config.values.get("passive.bleed_mohm", 0) / 1000,
+            bleed_ohm=BLEED_OHM,
             fan_w=config.values.get("passive.fan_mw", 0) / 1000,
             flyback=circuit.Flyback(efficiency=(board.get("flyback") or {}).get("efficiency", 0.9)),
         )

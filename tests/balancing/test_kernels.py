@@ -113,7 +113,7 @@ def test_the_ledger_holds_at_the_extremes(accounts, size):
                 given = words((1 << 13) - 1, 1, fade, 1 << 29)
                 arrays = moved, anchor, change, words(*socs), least_mah, words(*currents)
                 ledger.post(*arrays, accounts, size, given, means)
-                ledger.correct(level, words(*socs), moved, change, accounts, size, means)
+                ledger.correct(level, words(*socs), moved, change, accounts, size, means, 1_000_000)
                 assert 0 <= min(level) <= max(level) <= 1_000_000
         for soc in (0, 500_000, 1_000_000):
             assert levels.span(soc, 300, words(*[33_000] * 129), 128) <= 1_000_000
@@ -122,22 +122,25 @@ def test_the_ledger_holds_at_the_extremes(accounts, size):
 def test_the_agent_holds_at_the_extremes():
     cells = 288
     level, every, bleed = words(*[0] * cells), bytearray([1] * cells), bytearray(cells)
-    one, flag = words(0), bytearray([1])
+    nothing, one, load = level[:], words(0), bytearray([2])
     with same_everywhere():
         for socs in extremes(cells, 0, 1_000_000):
             levels.survey(words(*socs), 1, cells, one[:], one[:], words(*[0] * 5))
-            for rated_mah, capacity_mah in ((1, 1 << 28), (16_383, 40_000), (1 << 24, 1 << 28), (3000, 1)):
-                capacities = words(*[capacity_mah] * cells)
-                passive.charge_levels(level, words(*socs), capacities, cells, rated_mah, one[:])
+            for shift, scale, mah in (
+                (0, 1 << 28, 1 << 28),
+                (0, 16_385, 40_000),
+                (11, 32_768, 1),
+                (0, 89_478, 1 << 28),
+            ):
+                passive.charge_levels(level, words(*socs), words(*[mah] * cells), cells, shift, scale)
                 assert min(level) >= 0
         for volts in extremes(cells, 0, 0xFFFF):
             volts = array("H", volts)
             passive.voltage_levels(level, volts, cells, 0xFFFF)
-            bleeders.take_turns(bleed, every, level, 1, cells, 3)
-            bleeders.drain(level[:], volts, every, words(16_000_000), 1, cells, 25_600)
-            fans.gauge(volts, words(*range(cells)), 1, cells, one[:], one[:])
+            assert bleeders.choose(bleed, every[:], level, nothing, cells, 18, 3, -1, 0, 1) == 16 * 3
+            bleeders.drain(level[:], volts, every, every, 1, cells, 25_600, 16_000_000)
+            fans.run(
+                load[:], bleed, volts, words(*range(cells)), every, level, 1, cells, 3132, 0xFFFF, 1 << 29
+            )
         almost = words(*[(1 << 29) - 1] * cells)
-        assert bleeders.count_charge(almost, every, words(960_000), 1, cells, 400_000, 0, 1 << 29) == 1
-        for module_mv in (0, 1_900_000):
-            limits = words(0, 0, 100_000, 60_000)
-            fans.run(flag, flag[:], flag[:], words(0xFFFF), words(0xFFFF), one, one[:], 1, module_mv, limits)
+        assert bleeders.count_charge(almost, every, load, 1, cells, 400_000, 960_000, 0, 1 << 29) == cells

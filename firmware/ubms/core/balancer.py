@@ -75,11 +75,13 @@ class Balancer:
         fresh = self.busy = sound and estimator.fresh
         changed = agent.guard(sample, readings) if sound else self.flowing
         if not sound:
-            agent.halt()
+            agent.halt(BLOCKED)
         if fresh:
             if not self.levels.settled:
                 self.ledger.close()  # or it would take the filters' settling for hysteresis
-            soc_ppm = self.ledger.step(estimator, self.current_ua, self.flowing, sample.current_ma)
+            soc_ppm = self.ledger.step(
+                estimator, self.current_ua, self.flowing, sample.current_ma, self.levels.plain_ppm
+            )
             self.levels.step(readings, soc_ppm, estimator.sigma_ppm, sample.current_ma)
             self.stray_cell = self.levels.stray_cell
 
@@ -105,14 +107,15 @@ class Balancer:
             self.capped_cell = agent.bleeders.capped_cell
 
         if fresh or changed:
-            self._count_currents(sample, state == MOVING)
+            self._count_currents(sample, readings, state == MOVING)
         self.status = agent.branch | state << _RING_SHIFT
 
-    def _count_currents(self, sample: "Sample", moving: bool) -> None:
+    def _count_currents(self, sample: "Sample", readings: "Readings", moving: bool) -> None:
         agent = self.passive
         flowing = bool(moving or agent.bleeders.count or agent.fans.count)
         if flowing or self.flowing:
-            agent.bleeders.currents(self.current_ua, sample.cell_100uv, agent.fans.fan_ua)
+            fan_ua = agent.fans.count and agent.fans.current_ua(readings.pack_100uv)
+            agent.bleeders.currents(self.current_ua, sample.cell_100uv, self.fan, fan_ua)
         if moving and self.ring:
             self.ring.windings.add_currents(self.current_ua, sample.cell_100uv)
         self.flowing = flowing

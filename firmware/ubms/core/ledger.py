@@ -25,7 +25,6 @@ _FULL_PPM = const(1_000_000)
 _MOST_UA = const(8_000_000)
 _MOST_MOVED_Q8 = const(1 << 26)
 _MOST_BIAS_A_POINT = const(4)  # 17 mV of hysteresis for a point moved, where the curve rises 4 mV a point
-_MOST_BIAS_PPM = const(80_000)
 _FADE_PPM = const(2000)  # of pack throughput, which fades the ledger by a sixteenth
 _CLOSES_AFTER = const(64)  # such fades, when 2 % is left
 
@@ -111,6 +110,7 @@ def correct(
     accounts: int,
     size: int,
     means: ptr32,
+    most_ppm: int,
 ) -> int:
     """Set each cell's level: its estimate, less its account's bias."""
     pad = int(PAD)
@@ -124,8 +124,8 @@ def correct(
         bias *= sign
         if bias > _MOST_BIAS_A_POINT * moved * sign:
             bias = _MOST_BIAS_A_POINT * moved * sign
-        if bias > _MOST_BIAS_PPM:
-            bias = _MOST_BIAS_PPM
+        if bias > most_ppm:
+            bias = most_ppm
         bias = bias * sign if bias > 0 else 0
         end = cell + size
         while cell < end:
@@ -168,9 +168,12 @@ class Ledger:
         self.size = 0
 
     def step(
-        self, estimator: "Estimator", current_ua: "array[int]", flowing: bool, pack_ma: int
+        self, estimator: "Estimator", current_ua: "array[int]", flowing: bool, pack_ma: int, most_ppm: int
     ) -> "array[int]":
-        """Enter the period that has just ended, and return the cells' levels, good until the next call."""
+        """Enter the period that has just ended, and return the cells' levels, good until the next call.
+
+        No bias is taken to exceed `most_ppm`.
+        """
         soc_ppm = estimator.soc_ppm
         size = self._size
         fade = self._fade(pack_ma)
@@ -195,7 +198,7 @@ class Ledger:
             self._given,
             means,
         )
-        correct(self._level_ppm, soc_ppm, self.moved_q8, change, accounts, size, means)
+        correct(self._level_ppm, soc_ppm, self.moved_q8, change, accounts, size, means, most_ppm)
         return self._level_ppm
 
     def _fade(self, pack_ma: int) -> int:

@@ -92,6 +92,7 @@ class Levels:
         self.inside_ppm = zeros("i", self._modules)  # the spread of each module's cells
         self.mean_ppm = self.low_ppm = self.high_ppm = 0
         self.doubt_ppm = 0  # of the difference between two cells
+        self.plain_ppm = 0  # what 30 mV means, at the lowest cell
         self.settled = False  # the filters know as much as the voltages alone would tell
         self.load_doubt_ppm = 0  # and what a load adds to that
         self.stray_cell = self.watched_cell = 0  # from 1
@@ -113,26 +114,29 @@ class Levels:
         self.mean_ppm = survey(soc_ppm, self._modules, self._size, self.module_ppm, self.inside_ppm, result)
         self.low_ppm = result[_LOW]
         self.high_ppm = result[_HIGH]
-        self._weigh_doubt(max(sigma_ppm))
+        self._weigh_doubt(max(sigma_ppm), readings.high_100uv - readings.low_100uv)
         hundredths_c = min(abs(current_ma) * 100 // self._rated_mah, 10_000)
         self._doubt_load(hundredths_c)
         self._watch_lowest(hundredths_c)
         self.stray_cell = self._stray(readings)
 
-    def _weigh_doubt(self, sigma_ppm: int) -> None:
+    def _weigh_doubt(self, sigma_ppm: int, spread_100uv: int) -> None:
         """How far two estimates must differ before the cells surely do.
 
         Cells of one kind share most of a small sigma, which is their model's error. A large one means that a
         filter has not settled or is on a plateau, and then two can err in opposite ways. Whatever the filters
         say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain. On a plateau
-        a filter can be wrong and sure of itself for hours, so there only a plain gap counts.
+        a filter can be wrong and sure of itself for hours, so there a gap must be plain in the voltages too.
         """
         ocv = self._ocv_100uv
         least = span(self.low_ppm, _CHANNELS_DIFFER_100UV, ocv, len(ocv) - 1)
-        most = span(self.low_ppm, _PLAIN_100UV, ocv, len(ocv) - 1)
+        most = self.plain_ppm = span(self.low_ppm, _PLAIN_100UV, ocv, len(ocv) - 1)
         doubt = max(sigma_ppm // 2, 2 * (sigma_ppm - _MOST_SHARED_PPM))
-        self.settled = doubt <= most
-        self.doubt_ppm = most if most > _PLATEAU_PPM else max(min(doubt, most), least)
+        self.settled = doubt <= most <= _PLATEAU_PPM
+        if most <= _PLATEAU_PPM:
+            self.doubt_ppm = max(min(doubt, most), least)
+        else:
+            self.doubt_ppm = most if spread_100uv > _PLAIN_100UV else _FULL_PPM
 
     def _doubt_load(self, hundredths_c: int) -> None:
         """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""

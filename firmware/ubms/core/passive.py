@@ -5,11 +5,10 @@ and in `charge` mode how nearly full it is, so that cells of unequal capacity me
 """
 
 from ubms.core.bleeders import Bleeders
-from ubms.core.fans import Fans
+from ubms.core.fans import NO_LOAD, Fans
 from ubms.core.modes import (
     AT_FLOOR,
     BLEEDING,
-    BLOCKED,
     CAPPED,
     EVEN,
     HOT,
@@ -19,7 +18,7 @@ from ubms.core.modes import (
     STRAY,
     UNSURE,
 )
-from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -41,40 +40,35 @@ _GATE_REOPENS_PPM = const(10_000)
 _ABOVE_FLOOR_100UV = const(200)
 _FARTHEST_100UV = const(1500)
 _EMPTY_DOUBT_PPM = const(64_000)
+_TYPICAL_100UV = const(36_000)
+_PPM_A_100UV = const(125)  # on a curve of 8 mV a point
 
 
 @micropython.viper
 def charge_levels(
-    level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, rated_mah: int, apart_q14: ptr32
+    level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, shift: int, scale: int
 ) -> int:
-    """Set level = top - (1 - SoC) * capacity / rated, note how far the ratios differ, and return the lowest.
+    """Set level = top - (1 - SoC) * capacity / rated, and return how far the ratios differ.
 
-    The ratio is in Q14 and at most 2, and the room left is in steps of 32 ppm: their product is under 2^30.
+    The ratio is (capacity >> shift) * scale >> 14, in Q14 and at most 2. The room left is in steps of 32 ppm,
+    so their product is under 2^30.
     """
-    shift = 0
-    while rated_mah >> shift >= 1 << 14:
-        shift += 1
-    scale = (1 << 28) // (rated_mah >> shift)
-    lowest = _TOP
-    smallest = _TOP
+    most = (1 << 29) // scale
+    smallest = 1 << 15
     largest = 0
-    for cell in range(cells):
-        capacity = capacity_mah[cell]
-        if capacity > 2 * rated_mah:
-            capacity = 2 * rated_mah
-        ratio_q14 = (capacity >> shift) * scale >> 14
+    cell = 0
+    while cell < cells:
+        ratio_q14 = capacity_mah[cell] >> shift
+        if ratio_q14 > most:
+            ratio_q14 = most
+        ratio_q14 = ratio_q14 * scale >> 14
         if ratio_q14 < smallest:
             smallest = ratio_q14
         if ratio_q14 > largest:
             largest = ratio_q14
-        value = _TOP - ((_FULL_PPM - soc_ppm[cell] >> 5) * ratio_q14 >> 9)
-        if value < 0:
-            value = 0
-        level[cell] = value
-        if value < lowest:
-            lowest = value
-    apart_q14[0] = largest - smallest
-    return lowest
+        level[cell] = _TOP - ((_FULL_PPM - soc_ppm[cell] >> 5) * ratio_q14 >> 9)
+        cell += 1
+    return largest - smallest
 
 
 @micropython.viper
@@ -90,61 +84,38 @@ def voltage_levels(level: ptr32, cell_100uv: ptr16, cells: int, mean_100uv: int)
     return squares // cells
 
 
-@micropython.viper
-def mark(wanting: ptr8, level: ptr32, bled_mc: ptr32, cells: int, stop: int, start: int, cap_mc: int) -> int:
-    """A cell wants bleeding from when it is above `start` until it is down to `stop`, or at its cap.
-
-    Return the highest level of any cell that is not at its cap.
-    """
-    highest = 0
-    for cell in range(cells):
-        value = level[cell]
-        if bled_mc[cell] >= cap_mc:
-            wanting[cell] = 0
-            continue
-        if value <= stop:
-            wanting[cell] = 0
-        elif value > start:
-            wanting[cell] = 1
-        if value > highest:
-            highest = value
-    return highest
-
-
 class Passive:
     def __init__(self, config: "Config") -> None:
         self._cells = config["cells"]
         self._level = zeros("i", self._cells)
-        self._apart_q14 = zeros("i", 1)
+        self._rated_mah = config["cell.capacity_mah"]
+        self._fitted = config["passive.enabled"]
+        self._fan_takes_ppm = self._fan_above = (
+            0  # scratch: a period's drain, and the level that can spare it
+        )
+        if self._fitted:
+            self._max_dk = config["passive.max_dk"]
+            self._max_die_dk = config["passive.max_die_dk"]
+            self._min_soc_ppm = config["passive.min_soc_ppm"]
+            self._goal_ppm = config["passive.goal_ppm"]
+            self._goal_100uv = config["passive.goal_100uv"]
+            self._shift, self._scale = config.table("passive.rated")
         self.bleeders = Bleeders(config)
         self.fans = Fans(config)
-        self.wanting = bytearray(self._cells)
-        self.wanting_mode = 0  # the mode that marked them
-        self.branch = BLOCKED if config["passive.enabled"] else OFF
+        self.branch = OFF
+        self.bleeding_mode = 0  # the mode that chose the cells
         self.hot = False
         self.excess_ppm = 0  # what the highest cell still has to give
         self.configure(config)
 
     def configure(self, config: "Config") -> None:
-        self.bleeders.configure(config)
-        self.fans.configure(config)
-        self._fitted = config["passive.enabled"]
-        if not self._fitted:
-            return
-        self._mode = config["passive.mode"]
-        self._max_dk = config["passive.max_dk"]
-        self._max_die_dk = config["passive.max_die_dk"]
-        self._min_soc_ppm = config["passive.min_soc_ppm"]
-        self._goal_ppm = config["passive.goal_ppm"]
-        self._goal_100uv = config["passive.goal_100uv"]
+        self._mode = self._fitted and config["passive.mode"]
         self._floor_100uv = config["limit.floor_100uv"]
-        self._rated_mah = config["cell.capacity_mah"]
 
-    def halt(self) -> None:
-        self.bleeders.stop()
+    def halt(self, branch: int) -> None:
+        self.bleeders.pause()
         self.fans.stop()
-        if self._fitted:
-            self.branch = BLOCKED if self._mode else OFF
+        self.branch = branch if self._mode else OFF
 
     def guard(self, sample: "Sample", readings: "Readings") -> bool:
         """The interlocks of every tick. Return whether they switched anything off."""
@@ -155,12 +126,16 @@ class Passive:
             readings.hot_dk + margin_dk >= self._max_dk or sample.die_dk + margin_dk >= self._max_die_dk
         )
         if readings.low_100uv < self._floor_100uv and (self.bleeders.count or self.fans.count):
-            self.halt()
-            self.branch = AT_FLOOR
+            self.halt(AT_FLOOR)
             return True
-        if self.bleeders.count and (self.hot or not self._mode):
-            self.bleeders.stop()
-            self.branch = HOT if self._mode else OFF
+        if self._mode != self.bleeding_mode:
+            self.bleeding_mode = self._mode
+            self.bleeders.forget()
+            self.branch = OFF
+            return True
+        if self.hot and self.bleeders.count:
+            self.bleeders.pause()
+            self.branch = HOT
             return True
         return False
 
@@ -176,45 +151,38 @@ class Passive:
         """Act on fresh estimates. Cells up to the SoC `ring_ppm` are left to the equalizers."""
         if not self._fitted:
             return
-        if self.wanting_mode != self._mode:
-            self.wanting_mode = self._mode
-            for cell in range(self._cells):
-                self.wanting[cell] = 0
-        self.branch = self._classify(sample, readings, soc_ppm, capacity_mah, levels, ring_ppm)
-        if self.branch != BLEEDING:
-            self.bleeders.stop()
-        if readings.low_100uv >= self._floor_100uv:
-            self.fans.switch(sample, readings.pack_100uv, self.branch == BLEEDING)
-        self.bleeders.account(readings.high_100uv, self.fans.load_mc)
+        bleeders, fans, level = self.bleeders, self.fans, self._level
+        at_floor = readings.low_100uv < self._floor_100uv
+        fan_ua = fans.current_ua(readings.pack_100uv)
+        self._fan_takes_ppm = min(bleeders.period_mc(fan_ua) * 278 // self._rated_mah, _FULL_PPM)
 
-    def _classify(
-        self,
-        sample: "Sample",
-        readings: "Readings",
-        soc_ppm: "array[int]",
-        capacity_mah: "array[int]",
-        levels: "Levels",
-        ring_ppm: int,
-    ) -> int:
         if not self._mode:
-            return OFF
-        if levels.stray_cell:
-            return STRAY
-        if readings.low_100uv < self._floor_100uv:
-            return AT_FLOOR
-        if self.hot:
-            return HOT
-        if levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
-            return LOW_SOC
-        if ring_ppm != NO_RING:
+            branch = OFF
+        elif levels.stray_cell:
+            branch = STRAY
+        elif at_floor:
+            branch = AT_FLOOR
+        elif self.hot:
+            branch = HOT
+        elif levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
+            branch = LOW_SOC
+        elif ring_ppm != NO_RING:
             # The ring evens out SoC. By any other measure the two would undo each other's work.
-            return self._by_charge(soc_ppm, levels.low_ppm, levels, ring_ppm, 0)
-        if self._mode == _VOLTAGE:
-            return self._by_voltage(sample, readings, levels)
-        lowest = charge_levels(
-            self._level, soc_ppm, capacity_mah, self._cells, self._rated_mah, self._apart_q14
-        )
-        return self._by_charge(self._level, lowest, levels, 0, self._apart_q14[0])
+            level = soc_ppm
+            branch = self._by_charge(level, levels, ring_ppm, 0)
+        elif self._mode == _VOLTAGE:
+            branch = self._by_voltage(sample, readings, levels)
+        else:
+            apart_q14 = charge_levels(level, soc_ppm, capacity_mah, self._cells, self._shift, self._scale)
+            branch = self._by_charge(level, levels, 0, apart_q14)
+
+        self.branch = branch
+        if branch != BLEEDING:
+            bleeders.pause()
+            self._fan_above = NO_LOAD
+        if not at_floor:
+            fans.switch(sample.temp_dk, bleeders.wanting, level, self._fan_above)
+        bleeders.account(readings.high_100uv, fans.use, fan_ua)
 
     def _by_voltage(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
         goal = self._goal_100uv
@@ -223,17 +191,17 @@ class Passive:
         )
         if variance <= goal * goal * (2 if self.branch == EVEN else 1):
             return EVEN
-        reference = max(self._floor_100uv + _ABOVE_FLOOR_100UV, readings.low_100uv)
-        self._bleed(self._level, reference + goal, reference + goal, True)
+        stop = max(self._floor_100uv + _ABOVE_FLOOR_100UV, readings.low_100uv) + goal
+        self.bleeders.switch(self._level, stop, stop)
+        self._fan_above = stop + self._fan_takes_ppm // _PPM_A_100UV
         self.excess_ppm = levels.high_ppm - levels.low_ppm
         if self.bleeders.count:
             return BLEEDING
         return CAPPED if self.bleeders.capped_cell else AT_FLOOR
 
-    def _by_charge(
-        self, level: "array[int]", lowest: int, levels: "Levels", ring_ppm: int, apart_q14: int
-    ) -> int:
+    def _by_charge(self, level: "array[int]", levels: "Levels", ring_ppm: int, apart_q14: int) -> int:
         goal = self._goal_ppm
+        lowest, highest = min(level), max(level)
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.
         to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
@@ -241,9 +209,8 @@ class Passive:
         doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
         # Charge that is bled is gone, so an unsure agent stops short.
         stop = max(lowest + max(goal, doubt, levels.doubt_ppm // 2), ring_ppm)
-        highest = self._bleed(
-            level, stop, max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm), False
-        )
+        self.bleeders.switch(level, stop, max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm))
+        self._fan_above = stop + self._fan_takes_ppm
         self.excess_ppm = highest - stop
         if self.bleeders.count:
             return BLEEDING
@@ -253,14 +220,6 @@ class Passive:
             return EVEN
         return RING_FIRST if highest <= ring_ppm + goal else UNSURE
 
-    def _bleed(self, level: "array[int]", stop: int, start: int, volts: bool) -> int:
-        bleeders = self.bleeders
-        highest = mark(self.wanting, level, bleeders.bled_mc, self._cells, stop, start, bleeders.cap_mc)
-        bleeders.switch(self.wanting, level)
-        self.fans.offer(self.wanting, level, stop, volts)
-        return highest
-
     def seconds_left(self) -> int:
         """A rough figure: the highest cell's excess, at its resistor's current. May allocate."""
-        current_ma = self.bleeders.current_ma(self._floor_100uv + 5000)
-        return max(self.excess_ppm, 0) * self._rated_mah * 36 // (current_ma * 10_000)
+        return self.excess_ppm * self._rated_mah * 36 // (10 * self.bleeders.current_ua(_TYPICAL_100UV))

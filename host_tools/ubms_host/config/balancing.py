@@ -53,22 +53,24 @@ class Passive(Section):
                 f"passive.max_module_w: one resistor alone makes {resistor_w:.2f} W. "
                 "Raise max_module_w if the board can shed that heat, or raise bleed_ohm"
             )
+        rated_mah = max(to_milli(profile.capacity_ah), 1)
+        shift = max(rated_mah.bit_length() - 14, 0)
         return {
             "passive.enabled": 1,
             "passive.mode": get_args(Mode).index(self.mode),
-            "passive.bleed_mohm": to_milli(self.bleed_ohm),
+            "passive.bleed_q8": round(100 * 256 / self.bleed_ohm),  # microamperes for each 100 uV
+            "passive.rated": [shift, (1 << 28) // (rated_mah >> shift)],  # to divide by the capacity
             "passive.max_cells": min(int(self.max_module_w / resistor_w), pack.cells_per_module),
             "passive.max_dk": to_dk(self.max_c),
             "passive.max_die_dk": to_dk(self.max_die_c),
-            "passive.max_bleed_ppm": _ppm(self.max_bleed_pct),
+            "passive.cap_mc": min(round(self.max_bleed_pct * rated_mah * 36), 1 << 29),
             "passive.min_soc_ppm": _ppm(self.min_soc_pct),
             "passive.goal_ppm": _ppm(self.goal_pct),
             "passive.goal_100uv": to_100uv(self.goal_mv / 1000),
             "passive.stray_ppm": _ppm(self.stray_pct),
             "passive.fan_mw": to_milli(self.fan_w),
             "passive.fan_cool_dk": to_dk(self.fan_cool_c),
-            "passive.fan_as_load": int(self.fan_as_load),
-            "passive.fan_load_dk": to_dk(self.fan_load_c),
+            "passive.fan_load_dk": to_dk(self.fan_load_c) if self.fan_as_load else 0xFFFF,
         }
 
 
