@@ -50,6 +50,7 @@ def follow(
     moved: ptr32,
     counter: int,
     drift: int,
+    lag: int,
     rested: int,
 ) -> int:
     """Offer each cell's present point. Return a cell whose span is complete, or else `end`.
@@ -62,7 +63,7 @@ def follow(
     while cell < end:
         at = cell * _RECORD
         seen = (cell - first) * _VIEW
-        doubt = view[seen + _DOUBT]
+        doubt = view[seen + _DOUBT] + lag
         soc = view[seen + _IMPLIED]
         anchor_doubt = records[at + _ANCHOR_DOUBT] + drift
         if anchor_doubt > _UNKNOWN:
@@ -102,6 +103,7 @@ class Capacity:
         self.moved = zeros("i", cells)
         self.records = zeros("H", cells * _RECORD)
         self.counter = self.rest_ms = self.drift_ppm = 0
+        self.lag = 0  # by how much the voltage may be ahead of the SoC, under the recent load
         self.drift = -1  # in 2^-16, since the last reading; -1 with no reading now
 
     def seed(self, cell: int, capacity_mah: int) -> None:
@@ -113,7 +115,8 @@ class Capacity:
         self.records[at + _BEST_MOVED] = 0
         self.records[at + _VARIANCE] = _FIRST_VARIANCE if self.gains[cell] == 8192 else _RESTORED_VARIANCE
 
-    def begin(self, period: Period, drift_ppm: int) -> None:
+    def begin(self, period: Period, drift_ppm: int, recent_rate: int) -> None:
+        self.lag = (recent_rate if recent_rate > 0 else -recent_rate) * 5 >> 2  # 2 points at 1C
         self.counter = (self.counter - (1 << 29) + period.charge) & _MODULO ^ 1 << 29
         resting = -_REST_RATE < period.mean_rate < _REST_RATE
         self.rest_ms = clamp(self.rest_ms + period.span_ms, 0, _REST_MS) if resting else 0
@@ -128,7 +131,7 @@ class Capacity:
         if self.drift >= 0:
             cell = follow(
                 period.first_turn(first), self.records, self._view, first, end, period.stride,
-                self.moved, self.counter, self.drift, self.rest_ms == _REST_MS,
+                self.moved, self.counter, self.drift, self.lag, self.rest_ms == _REST_MS,
             )  # fmt: skip
             if cell < end:
                 self._weigh(cell)

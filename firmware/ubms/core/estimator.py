@@ -153,7 +153,7 @@ class Estimator(Summary):
         self.model.begin(period)
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
-        self.capacity.begin(period, self.filter.drift_ppm)
+        self.capacity.begin(period, self.filter.drift_ppm, self.model.filtered[1] >> 15)
         self.limits.begin()
         self.stage, self.next_cell = _CELLS, 0
 

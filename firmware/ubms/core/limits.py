@@ -32,7 +32,7 @@ _CAPACITY_MAH = const(10)
 _SECOND_SUM = const(11)
 _CHARGE = const(12)  # from here, a side's slots; then the same for discharge
 _BOUND_100UV = const(0)
-_KNEE_SHARE = const(1)  # at the last limit
+_KNEE_SHARE = const(1)  # at the last limit, or at 1C: no credit is taken for a fall beyond that
 _PEAK_RATE = const(2)
 _HELD_RATE = const(3)
 _PEAK_DROP = const(4)  # the deciding cell's resistance
@@ -47,6 +47,8 @@ _MAX_SECOND = const(21_000)
 _MARGIN = const(240)  # of 256: the resistance is an estimate
 _TAPER_DK = const(100)
 _TAPER_PPM = const(50_000)
+_PPM_PER_RATE = const(13)  # ten seconds of discharge take about a fifth of what is left
+_LEAST_RATE = const(512)
 _LEAST_SHARE = const(102)  # SoC alone never stops the current, since it may be wrong
 
 
@@ -186,8 +188,12 @@ class Limits:
             left_ppm = pack_soc_ppm if side else 1_000_000 - pack_soc_ppm
             share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
             current_ma = scale(rated_ma, share, 1024)
+            # The electrodes' surface runs ahead of the count, to a knee that the slope here does not show.
+            most = clamp(
+                _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE), 0, MAX_RATE
+            )
             for kind in range(2):  # what may be held is never more than the peak
-                rate = clamp(table[slot + _PEAK_RATE + kind] * _MARGIN >> 8, 0, MAX_RATE)
+                rate = clamp(table[slot + _PEAK_RATE + kind] * _MARGIN >> 8, 0, most if kind else MAX_RATE)
                 current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)
                 # Watts are at the voltage that the pack will have under that current.
                 rate = current_ma * 512 // capacity_mah * 2
@@ -196,4 +202,4 @@ class Limits:
                 volts = clamp(volts, table[_CHARGE + _SIDE + _BOUND_100UV], table[_CHARGE + _BOUND_100UV])
                 self.amps_ma[2 * side + kind] = current_ma
                 self.watts[2 * side + kind] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
-            table[slot + _KNEE_SHARE] = self._model.knee_share(rate)
+            table[slot + _KNEE_SHARE] = self._model.knee_share(clamp(rate, 0, ONE_C))

@@ -39,6 +39,7 @@ _LEAST_SWING = const(20)  # 2 mV
 _FLOOR = const(10_000)  # (10 mV)^2: a window with less relaxation counts for little
 _MEMORY = const(48 * 1024)  # events are weighed by their rate, up to 1C
 _WINDOW_GAIN = const(32)  # in 2^-10
+_HASTE = const(128)
 _PRIOR = const(256)
 _SURE = const(3 * 1024)
 
@@ -122,6 +123,7 @@ class Resistance:
             self.scales[at] = _ONE
         self.charge_weight = self.discharge_weight = 0  # of the events so far
         self.sure = False
+        self.haste = _HASTE
         self.marked = False  # the marks are of a reading that can be trusted, with none missed since
         self.wait_ms = _WARM_UP_MS
 
@@ -176,7 +178,9 @@ class Resistance:
             self.marking = False  # the slope has kept its sign
         if not self.windowing and self.window_ms >= _WINDOW_MS:
             self.windowing = True
-            self.window_gain = _WINDOW_GAIN if self.sure else 0
+            if self.sure:  # the first windows count for more
+                self.window_gain = _WINDOW_GAIN + self.haste
+                self.haste = self.haste * 31 >> 5
         if self.marking:
             self.mark_rate = rate
             self.run_ms = 0

@@ -1,7 +1,5 @@
 """Ratings for a cell of which only the tests are known. They err towards caution."""
 
-from math import floor
-
 import numpy as np
 
 from ubms_host.config.ratings import Ratings
@@ -42,5 +40,4 @@ def derive_ratings(found: Survey, ocv_v: Floats) -> Ratings:
 def _most_amps(found: Survey, sign: int, least_c: float) -> float:
     """The most that a test drew that way, but no less than any cell takes."""
     amps = max(least_c * found.capacity_ah, *(float(np.max(sign * test.current_a)) for test in found.tests))
-    step = 10.0 ** (floor(np.log10(amps)) - 1)
-    return round(round(amps / step) * step, 4)
+    return float(f"{amps:.2g}")

@@ -7,6 +7,7 @@ table entry. Penalties keep the tables smooth, and fill in what the tests do not
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,21 +21,29 @@ CHARGE, DISCHARGE, KNEE, RC1, RC2, RC3, SHIFT, HYSTERESIS = range(8)
 TERMS = 8
 ACTIVATION_K = 2500.0  # Arrhenius slope of resistance where no test shows it: double for 25 K colder
 SKEW_S = 0.35  # after an edge a logger's voltage may still be the old one
-SLOW_WEIGHT = 0.1  # a pack sees loads like the dynamic tests', so those decide where the two disagree
-SMOOTH_SOC, SMOOTH_TEMP, SMOOTH_OCV, TIE_SHIFT = 0.1, 0.02, 0.3, 0.02
-TYPICAL_SLOPE_V, STEEP_SLOPE_V = 0.7, 4.0
-POW = 1
-TIE_H = 0.05
-TIE_HT = 0.02
+SLOW_WEIGHT = 0.15  # a pack sees loads like the dynamic tests', so those decide where the two disagree
+TYPICAL_SLOPE_V, STEEP_SLOPE_V = 0.7, 4.0  # of the OCV, over the whole SoC
+
+# What a volt of difference between neighbouring nodes costs, beside a volt of error in a whole test
+RESISTANCE_BY_SOC, RESISTANCE_BY_TEMP, BY_DIRECTION = 0.15, 0.02, 0.1
+SHIFT_BY_SOC, SHIFT_BY_TEMP = 0.02, 0.02
+HYSTERESIS_BY_SOC, HYSTERESIS_BY_TEMP, HYSTERESIS_ITSELF = 0.05, 0.1, 0.003
+OCV_BENDS = 0.3
 
 
 @dataclass(frozen=True)
 class Shape:
     """The parameters in which the voltage is not linear."""
 
-    time_constants_s: tuple[float, ...]
+    fast_s: float
+    middle_s: float
+    slow_s: float
     knee_c: float
     hysteresis_width: float
+
+    @property
+    def time_constants_s(self) -> tuple[float, float, float]:
+        return self.fast_s, self.middle_s, self.slow_s
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,9 @@ class Grid:
     def covering(cls, tests: Sequence[CyclerTest]) -> "Grid":
         """A node at each dynamic test's temperature, and others out to the ends of a cell's range."""
         groups: list[list[float]] = []
-        for celsius in sorted(test.celsius for test in tests if test.dynamic) or [tests[0].celsius]:
+        for celsius in sorted(test.celsius for test in tests if test.dynamic) or [
+            min((test.celsius for test in tests), key=lambda celsius: abs(celsius - ROOM_C))
+        ]:
             if groups and celsius - groups[-1][0] < 8:
                 groups[-1].append(celsius)
             else:
@@ -77,13 +88,16 @@ class Solution:
     ocv_v: Floats
     terms: Floats  # volts, or volts at 1C, by term, temperature and SoC
 
-    def parts(self, test: CyclerTest, drive: Floats, soc: Floats | None = None) -> Floats:
-        """Each term's volts along a test, with the OCV added to the shift."""
-        soc = test.soc if soc is None else soc
-        nodes, shares = self.grid.corners(soc, test.temp_c)
+    def parts(self, soc: Floats, temp_c: Floats, drive: Floats) -> Floats:
+        """Each term's volts in each row, with the OCV added to the shift."""
+        nodes, shares = self.grid.corners(soc, temp_c)
         parts: Floats = (self.terms.reshape(TERMS, -1)[:, nodes] * shares).sum(axis=2).T * drive
         parts[:, SHIFT] += np.interp(soc, OCV_NODES, self.ocv_v)
         return parts
+
+    def volts(self, test: CyclerTest, capacity_ah: float) -> Floats:
+        volts: Floats = self.parts(test.soc, test.temp_c, drive_of(test, capacity_ah, self.shape)).sum(axis=1)
+        return volts
 
 
 def hats(nodes: Floats, values: Floats) -> tuple[NDArray[np.intp], Floats]:
@@ -112,7 +126,8 @@ def branch(soc: Floats, width: float) -> Floats:
     ):
         offsets.append(state - start)
         state = min(max(state + move, -1.0), 1.0)
-    return np.clip(travel + np.repeat(offsets, np.diff(turns, append=len(soc))), -1, 1)
+    travel += np.repeat(offsets, np.diff(turns, append=len(soc)))
+    return np.clip(travel, -1.0, 1.0)
 
 
 def drive_of(test: CyclerTest, capacity_ah: float, shape: Shape) -> Floats:
@@ -231,28 +246,32 @@ class Regression:
             self.slopes[(OCV_NODES[1:] > low) & (OCV_NODES[:-1] < high)].min()
             for low, high in pairwise(SOC_NODES)
         ]
-        stiffness = np.clip((TYPICAL_SLOPE_V / np.maximum(flattest, 1e-3)) ** POW, 0.15, 30)[:, None]
+        stiffness = np.clip((TYPICAL_SLOPE_V / np.maximum(flattest, 1e-3)) ** 0.7, 0.15, 30)[:, None]
         along_soc = np.kron(np.eye(temps), stiffness * np.diff(np.eye(socs), axis=0))
         tie = np.where(grid.measured[1:] & grid.measured[:-1], 1.0, 100.0)[:, None]
         along_temp = np.kron(tie * np.diff(np.eye(temps), axis=0), np.eye(socs))
         relative = np.repeat(1 / arrhenius, socs)
 
-        def square(rows: Floats, strength: float) -> Floats:
-            return strength**2 * rows.T @ rows
+        def square(rows: NDArray[Any], strength: float) -> Floats:
+            return np.asarray(strength**2 * rows.T @ rows, dtype=float)
 
-        ridge = square(np.eye(grid.size), 1e-4)
-        resistance = square(along_soc * relative, SMOOTH_SOC) + square(along_temp * relative, SMOOTH_TEMP)
+        itself = np.eye(grid.size)
+        resistance = square(along_soc * relative, RESISTANCE_BY_SOC) + square(itself, 1e-4)
+        resistance += square(along_temp * relative, RESISTANCE_BY_TEMP)
+        # The OCV is that at the slow test's temperature, so the shift is nothing there.
         nearest = np.argmin(np.abs(grid.celsius - self.found.slow.celsius) + 1000 * ~grid.measured)
-        shift = square(along_soc, TIE_SHIFT) + square(along_temp, TIE_SHIFT)
-        shift += square(np.kron(np.eye(temps)[[nearest]], np.eye(socs)), 10)
-        hysteresis = square(along_soc, TIE_H) + square(along_temp, TIE_HT) + square(np.eye(grid.size), 0.003)
+        shift = square(along_soc, SHIFT_BY_SOC) + square(along_temp, SHIFT_BY_TEMP)
+        shift += square(itself[nearest * socs : (nearest + 1) * socs], 10)
+        hysteresis = square(along_soc, HYSTERESIS_BY_SOC) + square(along_temp, HYSTERESIS_BY_TEMP)
+        hysteresis += square(itself, HYSTERESIS_ITSELF)
         # The OCV keeps the slow discharge's fine shape, which dynamic tests alone would blur.
         ends = np.clip(np.minimum(OCV_NODES, 1 - OCV_NODES)[1:-1] / 0.1, 0.02, 1)[:, None]
-        ocv = square(ends * np.diff(np.eye(len(OCV_NODES)), 2, axis=0), SMOOTH_OCV)
-        penalty = linalg.block_diag(*[resistance + ridge] * SHIFT, shift + ridge, hysteresis, ocv)
+        ocv = square(ends * np.diff(np.eye(len(OCV_NODES)), 2, axis=0), OCV_BENDS)
+        ocv += square(np.eye(len(OCV_NODES)), 1e-3)
+        penalty = linalg.block_diag(*[resistance] * SHIFT, shift, hysteresis, ocv)
         # Where one direction was not tested, it takes the other's resistance.
         alike = np.hstack([np.diag(relative), -np.diag(relative)])
-        penalty[: 2 * grid.size, : 2 * grid.size] += square(alike, SMOOTH_SOC)
+        penalty[: 2 * grid.size, : 2 * grid.size] += square(alike, BY_DIRECTION)
         pull = np.zeros(len(penalty))
         pull[-len(OCV_NODES) :] = ocv @ self.found.slow.volts_at(OCV_NODES)
         return penalty, pull

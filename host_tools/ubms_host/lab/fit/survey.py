@@ -19,7 +19,7 @@ TAIL_C = 0.07  # a charge that has tapered to this is complete
 NEAR_TOP_V = 0.02
 
 
-@dataclass
+@dataclass(eq=False)
 class CyclerTest:
     """One file. A row's current has held since the row before, and is positive when charging."""
 
@@ -90,7 +90,7 @@ def survey(tests: Sequence[CyclerTest]) -> Survey:
     found = Survey(tests, slow, _top_volts(tests, slow))
     for test in tests:
         steps = np.abs(np.diff(test.current_a)) > STEP_C * slow.ah
-        test.dynamic = np.count_nonzero(steps & (test.step_s[1:] <= 15)) >= 6
+        test.dynamic = bool(np.count_nonzero(steps & (test.step_s[1:] <= 15)) >= 6)
         _place(test, found, [run.first for run in slowest if run.test is test])
     return found
 
