@@ -7,7 +7,10 @@ import typer
 PortOption = Annotated[
     str | None,
     typer.Option(
-        "--port", envvar="UBMS_PORT", help="The board's serial port. Found by itself if there is one board."
+        "--port",
+        metavar="PORT",
+        envvar="UBMS_PORT",
+        help="The board's serial port. Found by itself if there is one board.",
     ),
 ]
 TimeoutOption = Annotated[
@@ -26,5 +29,5 @@ ForceOption = Annotated[
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the recording if it exists.")]
 SecondsOption = Annotated[
     float | None,
-    typer.Option("--seconds", min=0.1, metavar="N", help="Stop after N seconds, and not at Ctrl-C."),
+    typer.Option("--seconds", min=0.1, metavar="N", help="Stop after N seconds. Ctrl-C stops at any time."),
 ]

@@ -26,6 +26,8 @@ def maintenance(link: Link, force: bool = False) -> Iterator[Repl]:
         yield repl
     except Disconnected:
         raise
+    except KeyboardInterrupt:
+        raise UbmsError("interrupted. The outputs stay off until the command is run to its end.") from None
     except UbmsError:
         repl.reset()
         raise

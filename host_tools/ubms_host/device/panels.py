@@ -58,7 +58,7 @@ def title(standing: Standing, view: View | None) -> Text:
 
 def trend_label(trend: Trend, points: Sequence[float]) -> Text:
     """A trend's line is stretched to its extremes, so its label gives them."""
-    low, high = (f"{pick(points):.{trend.decimals}f}" if points else "--" for pick in (min, max))
+    low, high = (f"{pick(points):z.{trend.decimals}f}" if points else "--" for pick in (min, max))
     return Text.assemble(
         (f"{trend.title} ", MUTED), f"{low if low == high else f'{low}…{high}'} {trend.unit}"
     )
@@ -71,7 +71,7 @@ def summary(view: View) -> Text:
             ("SoC ", MUTED),
             (f"{shown(view.soc_pct, '.1f')} %", "bold"),
             ("" if view.soc_pct is None else f" ±{view.sigma_pct:.1f}", MUTED),
-            (f"  {shown(view.pack_v, '.2f')} V  {shown(view.current_a, '+.2f')} A", "bold"),
+            (f"  {shown(view.pack_v, '.2f')} V  {shown(view.current_a, '+z.2f')} A", "bold"),
             ("  Cells ", MUTED),
             (f"{shown_range(view.cell_range_v, '.3f')} V  {shown_range(view.temp_range_c, '.0f')} °C\n", ""),
         )

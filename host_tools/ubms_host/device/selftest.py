@@ -102,7 +102,7 @@ def judge(measured: Measured) -> Iterator[Check]:
             "the INA228 gives no reading. Check SDA, SCL, their pull-ups and current.address.",
         )
     else:
-        yield Check("current", True, f"{found['current_ma'] / 1000:+.3f} A with the switches open")
+        yield Check("current", True, f"{found['current_ma'] / 1000:+z.3f} A with the switches open")
 
     tick_ms = measured.config["tick_ms"]
     reading_ms, deciding_ms = measured.survey["reading_us"] / 1000, measured.deciding_us / 1000

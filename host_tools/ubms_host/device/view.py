@@ -139,7 +139,7 @@ def plain_line(view: View) -> str:
             f"{view.time_s:6} s",
             f"SoC {shown(view.soc_pct, '.1f')} %",
             f"{shown(view.pack_v, '.2f')} V",
-            f"{shown(view.current_a, '+.2f')} A",
+            f"{shown(view.current_a, '+z.2f')} A",
             f"cells {shown_range(view.cell_range_v, '.3f')} V",
             f"{shown_range(view.temp_range_c, '.1f')} C",
             *allowed,
