@@ -26,10 +26,15 @@ def samples(board, seconds):
         tick = board.out.tick
         while board.out.tick == tick:
             feeds = len(board.virtual.fed_at)
-            board.run(0.01)
+            _run_briefly(board)
         while len(board.virtual.fed_at) == feeds:
-            board.run(0.01)
+            _run_briefly(board)
         yield board.virtual.app.sample
+
+
+def _run_briefly(board):
+    board.run(0.01)
+    assert board.virtual.now - board.virtual.fed_at[-1] < 5, "the loop has stopped"
 
 
 def worst_error_v(board, sample):

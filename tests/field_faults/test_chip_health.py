@@ -1,7 +1,5 @@
 """Faults that users of other BMSs met in their chips' state, through the real drivers and the whole loop."""
 
-from itertools import pairwise
-
 import pytest
 
 from tests.field_faults.chains import bled, chain_of, samples, worst_error_v
@@ -15,8 +13,7 @@ __all__ = ["rig"]
 def test_boot_reaches_a_known_state_whatever_the_chips_were_doing(rig, muted):
     board = chain_of(rig, "LTC6813", high=[17, 40])
     devices = board.wiring.devices
-    while not board.wiring.bleeding():
-        board.run(0.01)
+    assert any(board.wiring.bleeding() for _ in samples(board, 3))
     for device in devices:
         device.muted = muted
     at_first_conversion = []
@@ -36,7 +33,8 @@ def test_after_a_stall_the_lost_configuration_is_noticed_and_rewritten_before_it
     board = chain_of(rig, high=[5], keys=keys, boot_s=4)
     ticks = samples(board, 10)
     next(ticks)
-    board.virtual.stall(1.5)  # with the wait for the tick, 2.5 s of silence
+    board.run(0.8)
+    board.virtual.stall(1.7)  # 2.5 s of silence, which the MCU's watchdog still allows
     sample = next(ticks)
     assert all(device.watchdog_resets == 1 for device in board.wiring.devices)
     assert sample.monitor_faults == CONFIG_LOST and not board.out.valid
@@ -104,18 +102,22 @@ def test_a_monitor_with_a_sagging_supply_is_a_fault_and_nothing_is_bled_down_to_
     assert "undervoltage" not in events and "deep_discharge" not in events
 
 
-@pytest.mark.parametrize("counts", [-9000 * 8000, -8000, 2**39 - 8000])
-def test_soc_never_steps_as_the_charge_counter_passes_zero_overflows_or_is_reset(rig, counts):
-    board = rig(boot_s=0)
+def charge_with(board, counts, reset):
+    """The SoC at each tick of a charge that begins with the sensor's counter there."""
     sensor = board.wiring.ina228
     sensor.preset_charge(counts)
-    board.run(8)
+    board.run(4)
     board.wiring.demand_a = 1.5
-    seen = [(board.out.soc_ppm, sample.charge_mc) for sample in samples(board, 4)]
-    sensor.reset()
-    seen += [(board.out.soc_ppm, sample.charge_mc) for sample in samples(board, 4)]
-    socs, charges_mc = zip(*seen, strict=True)
-    # A second at 1.5 A is 0.014 points of this cell.
-    assert max(abs(after - before) for before, after in pairwise(socs)) < 1000
-    assert min(charges_mc) >= 0 and max(charges_mc) < 200 and not board.tripped
-    assert sum(charges_mc) == pytest.approx(150 * len(seen), abs=300)
+    socs = [board.out.soc_ppm for _ in samples(board, 3)]
+    if reset:
+        sensor.reset()
+    return socs + [board.out.soc_ppm for _ in samples(board, 3)]
+
+
+@pytest.mark.parametrize("counts", [-9000 * 8000, -8000, 2**39 - 8000])  # 8,000 to the coulomb
+def test_soc_takes_no_notice_as_the_charge_counter_passes_zero_overflows_or_is_reset(rig, counts):
+    board = rig(boot_s=0)
+    undisturbed = charge_with(rig(boot_s=0), 1_000_000, reset=False)
+    # A second of this charge is 140 ppm.
+    assert charge_with(board, counts, reset=True) == pytest.approx(undisturbed, abs=140)
+    assert board.pack.charge_c > 8 and not board.tripped

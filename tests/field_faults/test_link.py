@@ -82,7 +82,7 @@ def test_only_the_high_cell_of_the_nearest_device_is_bled(rig):
 
 @pytest.mark.parametrize("devices", [1, 2, 3, 16])
 def test_no_write_is_malformed_on_a_chain_of_any_length(rig, devices):
-    board = chain_of(rig, "LTC6813", devices, high=[18 * devices - 1])
+    board = chain_of(rig, "LTC6813", devices, high=[18 * devices - 1], boot_s=4)
     chain = board.wiring.chain
     assert chain.counts["WRCFGA"] > 10 and chain.counts["WRCFGB"] > 10 and not chain.misuse
     assert bled(board) == [18 * devices - 1]

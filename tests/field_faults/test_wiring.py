@@ -95,8 +95,7 @@ def test_a_bad_tap_is_a_safe_stop_with_a_wiring_diagnosis_and_no_bleeding(rig):
     board = chain_of(rig)
     board.wiring.devices[1].harness.pin_shift_v[4] = 1.15
     board.run(12)
-    assert "sense_tap" in board.tripped and "cell 16" in board.ask("faults")
-    assert not {"cell_overvoltage", "cell_undervoltage", "deep_discharge"} & {*board.tripped}
+    assert board.tripped == ["sense_tap"] and "cell 16" in board.ask("faults")
     assert board.wiring.all_off() and not bled(board)
 
 

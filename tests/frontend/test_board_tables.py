@@ -1,7 +1,10 @@
+import tomllib
+from pathlib import Path
+
 import pytest
 
 from tests.frontend.rig import monitor, pack, profile
-from ubms_host.config.frontend import Current
+from ubms_host.config.frontend import Current, Monitor
 
 
 @pytest.mark.parametrize(
@@ -51,3 +54,10 @@ def test_a_current_table_beyond_the_sensors_range_is_refused_with_the_mend(keys,
 )
 def test_thermistors_belong_to_the_modules_of_their_devices_cells_unless_told(keys, modules, expected):
     assert monitor(**keys).sensor_modules(pack(12, modules)) == expected
+
+
+def test_the_manual_names_every_key_and_its_example_is_accepted():
+    page = (Path(__file__).parents[2] / "docs" / "front-end.md").read_text(encoding="utf-8")
+    assert [key for key in (*Monitor.model_fields, *Current.model_fields) if f"`{key}`" not in page] == []
+    example = tomllib.loads(page.split("```toml")[1].split("```")[0])
+    assert len(Monitor(**example["monitor"]).cell_channels) == 20
