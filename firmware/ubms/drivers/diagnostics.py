@@ -81,7 +81,8 @@ class Diagnostics:
         outcome = self._outcome
         outcome[FAILED] = outcome[UNKNOWN] = 0
         self._tests[test].run(outcome)
-        failed, unknown = outcome[FAILED], outcome[UNKNOWN]
+        failed = outcome[FAILED]
+        unknown = outcome[UNKNOWN]
         bit = 1 << test
         before = self._failed[test]
         self._failed[test] = failed | before & unknown

@@ -81,7 +81,8 @@ class FrontEnd:
 
     def start(self, sample: Sample) -> None:
         """Configure the chain, run every diagnostic and take a first measurement."""
-        clock, diagnostics = self._clock, self._diagnostics
+        clock = self._clock
+        diagnostics = self._diagnostics
         began_us = clock.ticks_us()
         self._configuration.reset()
         diagnostics.restart()
@@ -137,7 +138,9 @@ class FrontEnd:
 
     def _look_closer(self, sample: Sample, missed_before: int) -> None:
         """Mend within the tick what can be mended, and report the rest."""
-        chain, configuration, diagnostics = self._chain, self._configuration, self._diagnostics
+        chain = self._chain
+        configuration = self._configuration
+        diagnostics = self._diagnostics
         verdicts = self._results.verdicts
         if self._missing & ~(missed_before | chain.silent | configuration.stuck):
             chain.errors += 1  # a device that answers, but has no result, missed a command

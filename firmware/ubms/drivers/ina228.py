@@ -145,7 +145,9 @@ class Ina228:
             pass  # every `measure` tries again
 
     def measure(self, sample: Sample) -> None:
-        i2c, address, reading = self._i2c, self._address, self._reading
+        i2c = self._i2c
+        address = self._address
+        reading = self._reading
         try:
             for register, reply in self._reads:
                 i2c.readfrom_mem_into(address, register, reply)
@@ -177,5 +179,6 @@ class Ina228:
         return self._word[0] << 8 | self._word[1]
 
     def _write(self, register: int, value: int) -> None:
-        self._word[0], self._word[1] = value >> 8, value & 0xFF
+        self._word[0] = value >> 8
+        self._word[1] = value & 0xFF
         self._i2c.writeto_mem(self._address, register, self._word)

@@ -177,7 +177,8 @@ class OverlapTest:
         for group in self._script.groups:
             at = group * _GROUP + 2
             for device in range(chain.devices):
-                one, other = words[at], words[at + 1]
+                one = words[at]
+                other = words[at + 1]
                 if one == _NO_RESULT or other == _NO_RESULT:
                     outcome[UNKNOWN] |= 1 << device
                 elif not -_OVERLAP_100UV <= one - other <= _OVERLAP_100UV:

@@ -178,8 +178,10 @@ class Results:
 
     def unpack(self, cell_100uv: ptr16) -> int:
         """Returns the devices with any bad verdict."""
-        words, devices = self._words, self._devices
-        sums, verdicts = self._sums, self.verdicts
+        words = self._words
+        devices = self._devices
+        sums = self._sums
+        verdicts = self.verdicts
         cells = unpack_cells(words, self.slots, cell_100uv, self._last, self._ends, sums, verdicts, devices)
         if self._offsets:
             add_offsets(cell_100uv, self._offsets, cells)

@@ -9,7 +9,6 @@ from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 _POLYNOMIAL = const(0x8B32)  # 0x4599 and the seed 0x10, both shifted as the result is
 _SEED = const(0x20)
-_OF_SIX_ZEROS = const(0x12C2)
 _NO_RESULT = const(0xFFFF)
 _GROUP = const(66)  # words from one register group to the next: see ltc681x.slot
 
@@ -24,14 +23,14 @@ def pec(data: "bytes | bytearray", remainder: int = _SEED) -> int:
 
 
 def make_shares() -> ptr16:
-    """What each value of each of a block's six bytes adds to its code, at 256 * place + value.
+    """What each value of a word's low byte, and then of its high byte, adds to the code.
 
-    A CRC is linear, so six independent look-ups give the code, in half the time of the usual table.
+    A CRC is linear, so two look-ups advance it by a whole word.
     """
-    shares = zeros("H", 6 * 256)
-    for place in range(6):
+    shares = zeros("H", 2 * 256)
+    for place in range(2):
         first = 256 * place
-        tail = bytearray(6 - place)
+        tail = bytearray(2 - place)
         for bit in range(8):
             tail[0] = value = 1 << bit
             share = pec(tail, 0)
@@ -49,13 +48,8 @@ def check(
     `refused` gets those of each group. A wrong block is overwritten to look like a cleared register.
     For a frame that is to be sent, `sealing` mends the code instead.
     """
-    # Where each byte's shares begin. A Cortex-M0+ loads a local faster than a large constant.
-    second = 256
-    third = 512
-    fourth = 768
-    fifth = 1024
-    sixth = 1280
-    of_six_zeros = _OF_SIX_ZEROS
+    high = 256  # a Cortex-M0+ loads a local faster than a large constant
+    seed = _SEED << 8
     in_any = 0
     for k in range(count):
         first = groups[k] * _GROUP + 2
@@ -63,12 +57,10 @@ def check(
         at = first
         wrong = 0
         while at < end:
-            word = words[at]
-            code = shares[word & 0xFF] ^ shares[(word >> 8) + second] ^ of_six_zeros
-            word = words[at + 1]
-            code ^= shares[(word & 0xFF) + third] ^ shares[(word >> 8) + fourth]
-            word = words[at + 2]
-            code ^= shares[(word & 0xFF) + fifth] ^ shares[(word >> 8) + sixth]
+            word = words[at] ^ seed
+            word = shares[word & 0xFF] ^ shares[(word >> 8) + high] ^ words[at + 1]
+            word = shares[word & 0xFF] ^ shares[(word >> 8) + high] ^ words[at + 2]
+            code = shares[word & 0xFF] ^ shares[(word >> 8) + high]
             if code ^ words[at + 3]:
                 if sealing:
                     words[at + 3] = code
