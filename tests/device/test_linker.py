@@ -176,3 +176,9 @@ def test_an_interned_key_is_one_object_with_the_one_that_json_reads(tmp_path):
     )
     assert run_micropython(script, tmp_path, "plain").stdout == "False not a key, and long\n"
     assert run_micropython(script, tmp_path, "interned").stdout == "True not a key, and long\n"
+
+
+def test_a_swap_stays_in_the_one_form_that_does_not_allocate():
+    printed, texts = run_linked(app="def main():\n a, b = 1, (2, 3)\n a, b = b, a\n print(a, b)")
+    assert printed == "(2, 3) 1"
+    assert "a, b = b, a" in texts["app"]

@@ -38,6 +38,13 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     fill_release(linked, ENTRY)
     for tree in linked.values():
         order_tables(tree)
-    return {
-        paths[name]: ast.unparse(ast.fix_missing_locations(tree)).encode() for name, tree in linked.items()
-    }
+    return {paths[name]: _printed(tree) for name, tree in linked.items()}
+
+
+def _printed(tree: ast.Module) -> bytes:
+    """MicroPython does `a, b = x, y` without a tuple only if it has no brackets, which `unparse` would add."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Assign([ast.Tuple()], ast.Tuple([_, _, *_] as values)):
+                node.value = ast.Name(ast.unparse(ast.List(values))[1:-1])
+    return ast.unparse(ast.fix_missing_locations(tree)).encode()
