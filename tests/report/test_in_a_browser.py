@@ -12,6 +12,7 @@ OVERCHARGE = {
 }
 BUS = {
     "board": "pico-168s",
+    "set": {},
     "tick_ms": 30_000,
     "estimate_s": 30,
     "cells.soc_pct": 50,
