@@ -42,7 +42,7 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
 
 
 def _printed(tree: ast.Module) -> bytes:
-    """MicroPython does `a, b = x, y` without a tuple only if it has no brackets, which `unparse` would add."""
+    """MicroPython does `a, b = x, y` without a tuple only if it lacks the brackets that `unparse` adds."""
     for node in ast.walk(tree):
         match node:
             case ast.Assign([ast.Tuple()], ast.Tuple([_, _, *_] as values)):
