@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
+_MOST_BUSY_TICKS = const(8)
+_ROOM_PER_CELL = const(128)
 
 
 class App:
@@ -30,6 +32,7 @@ class App:
         self.sample = Sample(config["cells"], config["sensors"])
         self.state = core.State(config)
         self.keeper = Keeper(self.state, port.Storage(), port.was_watchdog_reset())
+        gc.collect()
         self.recorder = Recorder(self.state, self.sample, _open(HEADER_FILE), _open(configuration.FILE))
         self.commands = Commands(self.state, self.sample, self.keeper, self.recorder)
         self.usb = port.Usb()
@@ -41,7 +44,7 @@ class App:
             self.inverter = inverter.Inverter(self.state.config, port.can(config))
         self._tick_ms = config["tick_ms"]
         self._settings_seen = self.state.settings.changes
-        self._flags = 0
+        self._flags = self._busy_ticks = 0
 
     def run(self) -> None:
         """Returns only for maintenance."""
@@ -63,6 +66,8 @@ class App:
             if self.commands.wants_save or self.keeper.due():
                 self.save()
                 watchdog.feed()
+            if self.commands.wants_maintenance:
+                self.mark_for_maintenance()
             self.idle(due)
 
     def tick(self, elapsed_ms: int) -> None:
@@ -91,7 +96,9 @@ class App:
                 self.inverter.configure(state.config)
             self.inverter.step(elapsed_ms, out)
         # A diagnostic gives way to a busy tick, but not for ever.
-        if not busy or out.tick % 8 == 0:
+        self._busy_ticks += 1
+        if not busy or self._busy_ticks > _MOST_BUSY_TICKS:
+            self._busy_ticks = 0
             hardware.frontend.diagnose()
 
     def save(self) -> None:
@@ -100,6 +107,17 @@ class App:
         self.commands.wants_save = False
         self._flags = SAVED
         gc.collect()
+
+    def mark_for_maintenance(self) -> None:
+        """The watchdog cannot be stopped, so maintenance takes a restart, and main.py must know of it."""
+        self.hardware.pause_balancing()
+        self.commands.wants_maintenance = False
+        self._flags = SAVED
+        try:
+            open("ubms.maintenance", "w").close()
+            self.commands.marked = True
+        except OSError:
+            pass  # the console says so
 
     def idle(self, due: int) -> None:
         """Serve the host until the next tick. Each turn is short, and none waits for the host."""
@@ -121,13 +139,25 @@ def _build() -> "App | None":
         refuse_to_run(str(error))
         return None
 
-    hardware = Hardware(config)
+    hardware = _build_hardware(config)
     if hardware.strap_held():
         hardware.off()
         print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
         return None
     config.forget("monitor.", "current.")
+    gc.collect()
     return App(config, hardware)
+
+
+def _build_hardware(config: configuration.Config) -> Hardware:
+    """The heap never compacts. A block held meanwhile keeps the drivers' small objects out of the room that
+    the state's arrays need.
+    """
+    gc.collect()
+    room = bytearray(_ROOM_PER_CELL * config["cells"])
+    hardware = Hardware(config)
+    del room
+    return hardware
 
 
 def _release_setup() -> None:
@@ -145,5 +175,4 @@ def main() -> None:
         app.hardware.off()  # after an exception the watchdog restarts the board, and counts it
 
     app.keeper.save()
-    open("ubms.maintenance", "w").close()
     port.restart()

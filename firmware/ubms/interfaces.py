@@ -2,6 +2,7 @@
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from array import array
     from typing import Protocol
 
     class Usb(Protocol):
@@ -19,13 +20,20 @@ if TYPE_CHECKING:
         def acknowledge(self, token: int) -> None:
             """The host has read up to a frame whose CRC gives this token."""
 
+    class Source(Protocol):
+        """A record's bytes: an open file, or the like."""
+
+        def seek(self, offset: int, whence: int = 0, /) -> int: ...
+
+        def readinto(self, buffer: memoryview, /) -> int: ...
+
     class Storage(Protocol):
         """Holds one saved state. A write that is cut short leaves the old one."""
 
         def read(self) -> "bytes | None":
             """None if nothing was ever saved."""
 
-        def write(self, blob: bytes) -> None: ...
+        def write(self, pieces: "list[bytes | array[int]]") -> None: ...
 
     class Gate(Protocol):
         """One PWM output."""

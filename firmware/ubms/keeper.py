@@ -1,7 +1,7 @@
 """Restores the saved state at boot, and decides when to save it again without wearing the flash out.
 
-One save is earned every five minutes, and up to 64 are held, so a year brings at most 105,184. A latch
-that changes and a typed `save` do not wait for one.
+One save is earned a minute into each run and then every five minutes, and up to 64 are held, so a year's
+run brings at most 105,184. A latch that changes and a typed `save` do not wait for one.
 """
 
 from ubms import store
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 EARN_S = const(300)
 MOST_IN_HAND = const(64)
 
+_FIRST_EARN_S = const(60)
+_RETRY_S = const(30)
 _MOVED_PPM = const(15_000)  # SoC is saved each time it has moved this far
 _SETTLED_PPM = const(2_000)  # and, if it has moved this far, once the current has stopped
 _SETTLED_S = const(10)
@@ -30,7 +32,8 @@ class Keeper:
         self._rest_ma = state.config["switches.flowing_ma"]
         self._checksum = state.config.checksum
         self._soc_ppm = -_MOVED_PPM
-        self._saved_s = self._earned_s = self._flowing_s = 0
+        self._saved_s = self._flowing_s = 0
+        self._earned_s = _FIRST_EARN_S - EARN_S
         self.in_hand = MOST_IN_HAND
         self.saved_settings: "dict[int, int]" = {}
         self.settings_dropped = False  # the saved ones break this configuration's ratings
@@ -86,6 +89,8 @@ class Keeper:
         history = state.history
         if history.corrupt:  # it stays as it is until the user has been told
             return False
+        if self.failed:
+            return now_s - self._saved_s >= _RETRY_S
         if self._doubted and not history.foreign:
             return True
         if state.log.count != self._events and (self.in_hand or self._latch_changed()):

@@ -27,30 +27,26 @@ class Stored:
         self.estimates = array("i")
 
 
-def encode(stored: Stored) -> bytes:
-    words = array("i", [FORMAT, stored.checksum, stored.run, stored.watchdog_resets, stored.saves_in_hand])
+def encode(stored: Stored) -> "list[bytes | array[int]]":
+    """In pieces, to be written one after another: a large pack's heap may have no room for the whole."""
+    head = [FORMAT, stored.checksum, stored.run, stored.watchdog_resets, stored.saves_in_hand]
     numbers = sorted(stored.settings)
-    for part in (
-        stored.latched,
-        numbers,
-        [stored.settings[n] for n in numbers],
-        stored.events,
-        stored.estimates,
-    ):
-        words.append(len(part))
-        words.extend(array("i", part))
-    body = _MAGIC + bytes(words)
-    return body + struct.pack("<I", crc32(body))
+    for part in (stored.latched, numbers, [stored.settings[n] for n in numbers], stored.events):
+        head.append(len(part))
+        head.extend(part)
+    head.append(len(stored.estimates))
+    words = array("i", head)
+    crc = crc32(stored.estimates, crc32(words, crc32(_MAGIC)))
+    return [_MAGIC, words, stored.estimates, struct.pack("<I", crc)]
 
 
 def decode(blob: bytes) -> "Stored | None":
     """None if the blob is damaged, or is of a later format."""
-    body = blob[:-4]
-    if len(body) % 4 or body[:8] != _MAGIC + struct.pack("<i", FORMAT):
+    if len(blob) % 4 or blob[:8] != _MAGIC + struct.pack("<i", FORMAT):
         return None
-    if blob[-4:] != struct.pack("<I", crc32(body)):
+    if blob[-4:] != struct.pack("<I", crc32(memoryview(blob)[:-4])):
         return None
-    words = array("i", body)
+    words = array("i", blob)
     stored = Stored()
     stored.checksum, stored.run, stored.watchdog_resets, stored.saves_in_hand = words[2:6]
     parts = []

@@ -43,4 +43,8 @@ def const(value: int) -> int:
 
 
 def zeros(typecode: str, count: int) -> "array[int]":
-    return array(typecode, (0 for _ in range(count)))
+    """Made from a range, as any other source would leave a hole of its own size in the heap."""
+    values = array(typecode, range(count))
+    for k in range(count):
+        values[k] = 0
+    return values

@@ -39,6 +39,7 @@ def test_boot_is_told_every_output_and_no_input():
     [
         ("pico-6s", "bleed_ohm", "bleed_ohms", "passive.bleed_ohms: unknown key. Did you mean bleed_ohm?"),
         ("pico-6s", "[passive]", "[pasive]", "pasive: unknown key. Did you mean passive?"),
+        ("pico-6s", "shunt_mohm = 1.0", "shunt_mohm = true", "current: shunt_mohm is true. Give a number"),
         ("pico-6s", "shunt_mohm = 1.0", "", "current.shunt_mohm: missing"),
         ("pico-6s", 'charge = "GP10"', 'charge = "GP17"', "switches.charge: GP17 is also monitor.cs"),
         ("pico-6s", 'charge = "GP10"', 'charge = "GP25"', "has no pin 'GP25'. Use GP0 to GP22"),

@@ -58,6 +58,8 @@ def bad_tap(rig):
 
 
 def leak(rig):
+    rig.run(660, tick_s=60)
+    rig.run(0.9)
     rig.cells(3.6, 4)
 
 

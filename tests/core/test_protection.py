@@ -158,6 +158,7 @@ def test_cells_that_relax_after_a_charge_are_not_named_as_falling():
 
 def test_each_falling_cell_is_named():
     rig = Rig()
+    rig.run(660, tick_s=60)
     for hour in range(50):
         rig.cells(3.7 - 0.001 * hour, 2)
         rig.cells(3.7 - 0.0011 * hour, 5)
@@ -186,3 +187,57 @@ def test_the_kernels_give_the_same_integers_everywhere_at_the_extremes():
             rig.state.falling.rest_ms = 1 << 20
             rig.tick(60)
     assert {"readings.scan", "protection.judge", "falling.find_fall"} <= set(proof.cycles)
+
+
+def test_a_cell_that_the_equalizer_feeds_is_still_named_if_it_falls():
+    rig = Rig()
+    rig.state.balancer.step = lambda *arguments: None
+    rig.state.balancer.current_ua[1] = 200_000
+    rig.cells(3.65, 2)
+    rig.run(720, tick_s=60)
+    rig.cells(3.63, 2)
+    rig.run(2)
+    assert rig.tripped == ["cell_falling"]
+
+
+def test_a_low_cell_that_has_stopped_falling_can_be_cleared_after_half_an_hour():
+    rig = Rig()
+    rig.run(720, tick_s=60)
+    rig.cells(3.65, 2)
+    for minutes, tripped in ((25, ["cell_falling"]), (10, [])):
+        rig.run(60 * minutes, tick_s=60)
+        rig.command(inputs.CLEAR)
+        assert rig.tripped == tripped
+
+
+def test_a_pack_that_boots_deeply_discharged_is_never_charged():
+    rig = Rig(start=False)
+    rig.cells(1.2, 2)
+    for _ in range(120):
+        rig.tick()
+        assert not rig.out.charge_switch
+    assert "deep_discharge" in rig.tripped
+
+
+def test_a_permission_does_not_return_on_readings_that_are_not_yet_checked():
+    rig = Rig()
+    rig.sample.monitor_faults = inputs.LINK
+    rig.run(1)
+    rig.sample.monitor_faults = inputs.UNCHECKED
+    for _ in range(100):
+        rig.tick()
+        assert not (rig.out.charge_switch or rig.out.discharge_switch)
+
+
+def test_a_value_that_became_unknown_latches_nothing():
+    rig = Rig()
+    for _ in range(2):
+        rig.current(-12)
+        rig.run(2)
+        rig.current(0)
+        rig.run(31, tick_s=1)
+    rig.current(-12)
+    rig.tick()
+    rig.flag(inputs.CURRENT_FAILED)
+    rig.run(5)
+    assert rig.tripped == ["current_sensor"]

@@ -132,3 +132,26 @@ def test_a_trickle_into_a_full_pack_opens_the_contactor_before_it_adds_a_point()
         seconds += 1
         assert 0.04 * seconds / 3600 < rig.board.profile.capacity_ah / 100
     assert seconds > 60
+
+
+def test_a_charger_with_a_pulsed_load_adds_no_charge_through_the_spared_switch():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.run(2)
+    net_mc = 0
+    for tick in range(3000):
+        rig.current(-0.3 if tick % 12 == 0 else 2.5 * rig.out.charge_switch)
+        rig.tick()
+        net_mc += rig.sample.charge_mc
+        assert net_mc <= 250  # one tick of the charger
+
+
+def test_a_precharge_that_a_fault_cuts_short_counts_as_a_try():
+    rig = Rig(contactors=True, start=False)
+    rig.load_share = 0
+    levels = []
+    for _ in range(1000):
+        rig.flag(inputs.CURRENT_FAILED, rig.out.precharge)
+        rig.tick()
+        levels.append(rig.out.precharge)
+    assert sum(level for level, _ in groupby(levels)) == 3 and rig.tripped == ["precharge_failed"]

@@ -35,7 +35,7 @@ def test_a_year_of_saves_stays_within_the_wear_budget(cycles_a_day, least, most)
     state = CoreRig().state
     state.estimator.ready = state.outputs.ready = True
     keeper = Keeper(state, SimpleNamespace(read=lambda: None, write=lambda blob: None), False)
-    state.estimator.saved = list
+    state.estimator.saved = bytes
     for minute in range(0, 365 * 1440, 2):
         phase = 2 * math.pi * cycles_a_day * minute / 1440
         state.log.uptime_s = state.outputs.uptime_s = 60 * minute

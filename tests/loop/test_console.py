@@ -44,6 +44,7 @@ def test_mistakes_are_answered_with_the_mend(rig):
     assert board.ask("set over_v 4,1").startswith("refused: 4,1 is not a number")
     assert "within the ratings" in board.ask("set over_v 4.5")
     assert "must be one of: off, charge, voltage" in board.ask("set passive_mode on")
+    assert "refused: ?5" in board.type("set charge_min_c \N{MINUS SIGN}5\r".encode())
     assert "too long" in board.type(b"set charge_a 1" + b" " * 80 + b"0\r", 1)
     assert not board.virtual.app.state.settings.changed()
 

@@ -166,3 +166,22 @@ def test_the_state_saved_in_format_1_still_opens(rig):
     assert board.virtual.app.state.estimator.restore(
         store.decode(board.storage.files["ubms.state"]).estimates
     )
+
+
+def test_a_latch_is_saved_once_the_storage_works_again(rig):
+    board = rig(overrides={"tick_ms": 500})
+    board.storage.failure = 28
+    latch_extreme_current(board)
+    board.run(1)
+    board.storage.failure = None
+    board.run(32)
+    board.reboot()
+    assert board.tripped == ["extreme_current"]
+
+
+def test_maintenance_is_refused_when_the_restart_could_not_be_marked(rig):
+    board = rig()
+    board.storage.failure = 28
+    assert "strap" in board.ask("maintenance")
+    board.run(3)
+    assert not board.virtual.resets

@@ -93,4 +93,4 @@ def test_the_two_leaking_cells_of_a_real_pack_are_named_and_no_other(ubms, data)
         for line in out.splitlines()
         if "cell_falling latched" in line
     ]
-    assert status == 0 and named == ["cell 112", "cell 116"]
+    assert status == 0 and sorted(named) == ["cell 112", "cell 116"]

@@ -29,7 +29,6 @@ class Contactors(Switches):
         self.connected = False
         self.stage = OPEN
         self.failures = 0
-        self.forbidden_mc = 0
 
     def configure(self, config: Config) -> None:
         super().configure(config)
@@ -37,10 +36,10 @@ class Contactors(Switches):
         self._within_pct = 100 - config["switches.precharge_pct"]
         self._tries = config["switches.precharge_tries"]
         self._has_feedback = config["switches.has_feedback"]
-        self._trickle_mc = config["cell.capacity_mah"] * 18  # half a point of SoC
 
     def step(self, sample: Sample, readings: Readings, protection: Protection) -> None:
-        self.wait_ms = max(self.wait_ms - sample.elapsed_ms, 0)
+        if self.wait_ms:
+            self.wait_ms = max(self.wait_ms - sample.elapsed_ms, 0)
         self.precharge_failed = False
         if self._has_feedback and self._obeyed:
             closed = sample.flags & FEEDBACK_CLOSED != 0
@@ -48,7 +47,10 @@ class Contactors(Switches):
             self.stuck_open = not closed and self.main_contactor
 
         if protection.charge_ok or protection.discharge_ok:
-            self._close(sample, readings)
+            if self.stage != CLOSED:
+                self._close(sample, readings)
+        elif self.stage == PRECHARGING:
+            self._give_up()
         elif self.stage != OPEN:
             self._enter(OPEN, _REST_MS)
 
@@ -72,12 +74,15 @@ class Contactors(Switches):
             if readings.valid and (charged or not self._obeyed):
                 self._enter(CLOSING, _CLOSING_MS)
             elif not self.wait_ms:
-                self.failures += 1
-                self.precharge_failed = self.failures >= self._tries
-                self._enter(OPEN, _REST_MS)
+                self._give_up()
         elif self.stage == CLOSING and not self.wait_ms and not self.stuck_open:
             self.failures = 0
             self._enter(CLOSED, 0)
+
+    def _give_up(self) -> None:
+        self.failures += 1
+        self.precharge_failed = self.failures >= self._tries
+        self._enter(OPEN, _REST_MS)
 
     def _enter(self, stage: int, wait_ms: int) -> None:
         self.stage = stage
@@ -85,10 +90,6 @@ class Contactors(Switches):
 
     def _watch_current(self, sample: Sample, readings: Readings, protection: Protection) -> None:
         """A trickle too small to count as flowing is forbidden too, once it has added up."""
-        if not self.connected or protection.charge_ok == protection.discharge_ok or not self._obeyed:
-            self.forbidden_mc = 0
-        elif readings.current_valid:
-            counted_mc = -sample.charge_mc if protection.charge_ok else sample.charge_mc
-            self.forbidden_mc = min(max(self.forbidden_mc + counted_mc, 0), self._trickle_mc)
+        self._count_forbidden(sample, protection, readings.current_valid)
         current_ma = sample.current_ma if readings.current_valid and not self.precharge else 0
-        self.forbidden = self.forbidden_mc >= self._trickle_mc or self._is_forbidden(current_ma, protection)
+        self.forbidden = self.forbidden_mc >= self._most_mc or self._is_forbidden(current_ma, protection)

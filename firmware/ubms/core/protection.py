@@ -2,7 +2,7 @@
 
 from ubms.config import Config
 from ubms.core import events
-from ubms.core.faults import BALANCE, CHARGE, DISCHARGE, FAULTS
+from ubms.core.faults import BALANCE, CHARGE, DEEP_DISCHARGE, DISCHARGE, FAULTS
 from ubms.viper import PAD, const, micropython, ptr8, ptr32, zeros
 
 UNKNOWN = const(-0x3FFFFFFF)  # in place of a value that could not be measured
@@ -82,7 +82,7 @@ def judge(
             if known:
                 beyond = value > rules[rule + _TRIP_LEVEL] << pad >> pad
             else:
-                beyond = beyond_ms > 0 and latch != 1
+                beyond = beyond_ms > 0 and timers[timer + _TRIPS] + 1 != latch
             if beyond:
                 beyond_ms += elapsed_ms
             elif known:
@@ -171,6 +171,10 @@ class Protection:
         self.faults = verdict[_FAULT_COUNT]
         self.warnings = verdict[_WARNING_COUNT]
         blocked = verdict[_BLOCKED] if self.started else CHARGE | DISCHARGE | BALANCE
+        if self.timers[DEEP_DISCHARGE * _TIMERS + _BEYOND_MS]:
+            blocked |= CHARGE  # or a charger would lift the cell out of the latch's reach
+        if not valid:  # nothing is permitted anew on readings that cannot be believed
+            blocked |= (0 if self.charge_ok else CHARGE) | (0 if self.discharge_ok else DISCHARGE)
         self.charge_ok = not blocked & CHARGE
         self.discharge_ok = not blocked & DISCHARGE
         self.balance_ok = not blocked & BALANCE

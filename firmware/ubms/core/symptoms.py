@@ -104,8 +104,9 @@ class Symptoms:
         """What the other parts found, most of them in the tick before."""
         values = self.values
         places = self.places
-        values[faults.CELL_FALLING] = state.falling.fall_100uv
-        places[faults.CELL_FALLING] = state.falling.cell
+        falling = state.falling
+        values[faults.CELL_FALLING] = falling.fall_100uv if falling.cell else 0 if falling.sound else UNKNOWN
+        places[faults.CELL_FALLING] = falling.cell
         values[faults.LOOP_OVERRUN] = 1 if sample.flags & inputs.OVERRUN else 0
         values[faults.SAVE_FAILED] = 1 if sample.flags & inputs.SAVE_FAILED else 0
 

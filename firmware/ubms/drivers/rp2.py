@@ -11,6 +11,10 @@ import micropython
 from ubms.config import Config
 from ubms.viper import const
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
 _WATCHDOG_SCRATCH = 0x4005800C  # survives a watchdog reset, but not a loss of power
 _ARMED = const(0x0B35A12D)
 
@@ -148,7 +152,8 @@ class Storage:
         except OSError as error:
             return None if error.errno == _ENOENT else b""
 
-    def write(self, blob: bytes) -> None:
+    def write(self, pieces: "list[bytes | array[int]]") -> None:
         with open(_STATE_NEW, "wb") as file:
-            file.write(blob)
+            for piece in pieces:
+                file.write(piece)
         os.rename(_STATE_NEW, _STATE)

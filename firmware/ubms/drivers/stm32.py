@@ -11,6 +11,8 @@ from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from array import array
+
     from ubms.drivers.can import Can
 
 # The timer and channel behind each pin that can be a gate. Timers 3, 5 and 6 are MicroPython's own.
@@ -129,7 +131,8 @@ class Storage:
         length = min(machine.mem16[slot + _LENGTH], _SLOT_BYTES - _BLOB)
         return bytes(machine.mem8[slot + _BLOB + k] for k in range(length))
 
-    def write(self, blob: bytes) -> None:
+    def write(self, pieces: "list[bytes | array[int]]") -> None:
+        blob = b"".join([bytes(piece) for piece in pieces])
         if len(blob) > _SLOT_BYTES - _BLOB:
             raise OSError("the state does not fit the backup RAM")
         newest = self._newest()

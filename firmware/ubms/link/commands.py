@@ -28,6 +28,8 @@ class Commands:
         self._keeper = keeper
         self._recorder = recorder
         self.wants_save = False
+        self.wants_maintenance = False
+        self.marked = False  # the next restart will be into maintenance
         self.leaving = False
         self.free_bytes = 0  # of the heap, when the loop began
 
@@ -175,6 +177,11 @@ class Commands:
             flowing = units.quantity(current_ma, "ma")
             yield f"refused: {flowing} is flowing. Stop it first, or type `maintenance force` to cut it."
         else:
+            self.wants_maintenance = True
+            yield None
+            if not self.marked:
+                yield "refused: the storage is full or worn. Hold the strap pin and reset the board."
+                return
             yield "Outputs off. Restarting into a plain REPL; reset the board to run again."
             yield None
             self.leaving = True

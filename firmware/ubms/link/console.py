@@ -22,6 +22,7 @@ PROMPT = b"ubms> "
 HOST_GONE_MS = const(10_000)  # with no acknowledgement, recording ends and the console is plain again
 
 _LONGEST_LINE = const(80)
+_TYPE_AHEAD = const(64)
 _CTRL_C = const(3)
 _ACK = const(6)
 _BACKSPACE = const(8)
@@ -43,8 +44,9 @@ class Console:
         self._last_byte = 0
         self._in_escape = False
         self._token = 0
+        self._not_ascii = False
         self._silent_ms = 0
-        self._typed = bytearray(64)  # ahead of the console, while a reply goes out
+        self._typed = bytearray(_TYPE_AHEAD)  # ahead of the console, while a reply goes out
         self._typed_first = self._typed_count = 0
         self._reply: "Iterator[str | None] | None" = None
         self._awaits_tick = False
@@ -68,7 +70,7 @@ class Console:
                 return True
             if self._typed_count:
                 byte = self._typed[self._typed_first]
-                self._typed_first = (self._typed_first + 1) % len(self._typed)
+                self._typed_first = (self._typed_first + 1) % _TYPE_AHEAD
                 self._typed_count -= 1
                 self._edit(byte)
                 return True
@@ -80,21 +82,32 @@ class Console:
 
     def _listen(self) -> bool:
         """Acknowledgements act at once. Typing waits its turn, and in the port while there is no room."""
-        full = self._typed_count == len(self._typed)
+        full = self._typed_count >= _TYPE_AHEAD - 1
         byte = -1 if full and not self._recorder.on else self._usb.read()
         if byte >= 0x80:
             self._token = (self._token & 0x1FFFFF) << 7 | byte & 0x7F
+            self._not_ascii = True
         elif byte == _ACK:
+            self._not_ascii = False
             self._silent_ms = 0
             self._usb.acknowledge(self._token)
         elif byte < 0:
             return False
-        elif full:
+        else:
+            if (
+                self._not_ascii
+            ):  # it was no acknowledgement; dropping it would turn a pasted minus into a plus
+                self._not_ascii = False
+                self._queue(ord("?"))
+            self._queue(byte)
+        return True
+
+    def _queue(self, byte: int) -> None:
+        if self._typed_count == _TYPE_AHEAD:
             self._typed[self._typed_first - 1] = _CTRL_C  # part of a line is lost, so drop all of it
         else:
-            self._typed[(self._typed_first + self._typed_count) % len(self._typed)] = byte
+            self._typed[(self._typed_first + self._typed_count) % _TYPE_AHEAD] = byte
             self._typed_count += 1
-        return True
 
     def _edit(self, byte: int) -> None:
         after = self._last_byte

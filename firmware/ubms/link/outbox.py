@@ -14,9 +14,7 @@ from ubms.viper import const, micropython, ptr8, ptr32
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from io import BufferedIOBase
-
-    from ubms.interfaces import Usb
+    from ubms.interfaces import Source, Usb
 
 SYNC = b"\xfb\xb5"
 HEAD = const(6)
@@ -80,7 +78,7 @@ class Outbox:
         self.queued = 0
         self.dropped = 0
 
-    def put(self, kind: int, source: "BufferedIOBase", size: int) -> bool:
+    def put(self, kind: int, source: "Source", size: int) -> bool:
         """Queue all of a record, or drop all of it."""
         frames = (size + PAYLOAD - 1) // PAYLOAD
         if self.queued + frames > self.slots:
@@ -93,13 +91,11 @@ class Outbox:
             left = self.put_piece(kind, source, left)
         return True
 
-    def put_piece(self, kind: int, source: "BufferedIOBase", left: int) -> int:
+    def put_piece(self, kind: int, source: "Source", left: int) -> int:
         """Queue a record's next frame, for which there must be room. Return the bytes still left."""
         slot = (self._oldest + self.queued) % self.slots
-        source.readinto(self._payloads[slot])
-        length = PAYLOAD
-        if left <= PAYLOAD:
-            length = left
+        length = source.readinto(self._payloads[slot])
+        if length == left:
             kind |= LAST
         self._starts[slot] = 0
         self._ends[slot] = seal(self._frames[slot], _CRC_TABLE, kind, length, self._number)

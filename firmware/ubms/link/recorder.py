@@ -14,13 +14,15 @@ from ubms.viper import const, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from io import BufferedIOBase
+    from ubms.interfaces import Source
 
 FORMAT = const(1)
 HEADER_FILE = "ubms.header"
 
 _SNAPSHOT_TICKS = const(50)
 _SNAPSHOTS_PER_HEADER = const(120)
+_PIECE_BYTES = const(512)
+_ONE_PIECE = const(1 << 16)  # a tick fills each of its frames, so that the outbox can count them
 _END = const(2)  # of a file, for seek
 
 
@@ -32,48 +34,64 @@ def tick_fields(sample: Sample, state: State) -> "snapshot.Fields":
 
 
 class Packer:
-    """Copies fields into one buffer, with no allocation: the integers as words, then the arrays."""
+    """Copies fields with no allocation, the integers as words and then the arrays, and reads as a file.
 
-    def __init__(self, fields: "snapshot.Fields") -> None:
+    The copy is held in pieces, each closed once it passes `piece_bytes`: the heap has no large block free.
+    """
+
+    def __init__(self, fields: "snapshot.Fields", piece_bytes: int) -> None:
         self._parts = []
         self._names = []
-        self._arrays = []
+        arrays = []
         for _, part, name in fields:
             value = getattr(part, name)
             if isinstance(value, (array, bytearray)):
-                self._arrays.append(value)
+                arrays.append(value)
             else:
                 self._parts.append(part)
                 self._names.append(name)
         self._words = zeros("i", len(self._names))
-        self._arrays.insert(0, self._words)
-        self.size = sum([len(bytes(values)) for values in self._arrays])
-        self.buffer = BytesIO()
-        self.buffer.seek(self.size - 1)
-        self.buffer.write(b"\0")  # it grows once, since each growth needs the room twice
+        arrays.insert(0, self._words)
+
+        self._pieces: "list[tuple[BytesIO, list[array[int] | bytearray]]]" = []
+        self._reading = self.size = 0
+        for values in arrays:
+            if not self._pieces or self._pieces[-1][0].tell() > piece_bytes:
+                self._pieces.append((BytesIO(), []))
+            self.size += self._pieces[-1][0].write(values)
+            self._pieces[-1][1].append(values)
 
     def pack(self) -> None:
         words = self._words
         parts = self._parts
-        get = getattr
         k = 0
         for name in self._names:
-            words[k] = get(parts[k], name)
+            words[k] = getattr(parts[k], name)
             k += 1
-        buffer = self.buffer
-        buffer.seek(0)
-        for values in self._arrays:
-            buffer.write(values)
+        for piece, arrays in self._pieces:
+            piece.seek(0)
+            for values in arrays:
+                piece.write(values)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        """To the start, or to the end to learn the size."""
+        self._reading = 0
+        self._pieces[0][0].seek(0)
+        return self.size if whence else 0
+
+    def readinto(self, buffer: memoryview) -> int:
+        while not (count := self._pieces[self._reading][0].readinto(buffer)):
+            self._reading += 1
+            self._pieces[self._reading][0].seek(0)
+        return count
 
 
 class Recorder:
-    def __init__(
-        self, state: State, sample: Sample, header: "BufferedIOBase", config: "BufferedIOBase"
-    ) -> None:
+    def __init__(self, state: State, sample: Sample, header: "Source", config: "Source") -> None:
         """The header and the configuration are open files, which it reads as it sends them."""
         self._state = state
-        self._snapshot = Packer(snapshot.walk(state))
-        self._tick = Packer(tick_fields(sample, state))
+        self._snapshot = Packer(snapshot.walk(state), _PIECE_BYTES)
+        self._tick = Packer(tick_fields(sample, state), _ONE_PIECE)
         self._header = header
         self._config = config
 
@@ -107,7 +125,7 @@ class Recorder:
         state = self._state
         if self._ticking:
             self._tick.pack()
-            if not self.outbox.put(TICK, self._tick.buffer, self._tick.size):
+            if not self.outbox.put(TICK, self._tick, self._tick.size):
                 self._ticks_to_snapshot = 0
             elif self._events != state.log.count:
                 self._put_events()
@@ -129,7 +147,7 @@ class Recorder:
         self._ticks_to_snapshot = _SNAPSHOT_TICKS
         self._snapshots_to_header -= 1
         self._snapshot.pack()
-        self._begin(SNAPSHOT, self._snapshot.buffer)
+        self._begin(SNAPSHOT, self._snapshot)
         self.refill()
 
     def refill(self) -> bool:
@@ -156,7 +174,7 @@ class Recorder:
     def has_room(self) -> bool:
         return self.outbox.queued + self._reserve < self.outbox.slots
 
-    def _begin(self, kind: int, source: "BufferedIOBase") -> None:
+    def _begin(self, kind: int, source: "Source") -> None:
         self._left = source.seek(0, _END)
         source.seek(0)
         self._kind = kind | FIRST

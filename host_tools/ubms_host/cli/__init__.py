@@ -1,6 +1,7 @@
 """The `ubms` command. Each module here holds one command's arguments and messages, and no more."""
 
 import importlib
+import io
 import sys
 
 import typer
@@ -37,6 +38,8 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's names may be beyond the console's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(arguments, prog_name="ubms")
     except UbmsError as error:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from ubms_host.errors import BadInput
 
@@ -21,6 +21,16 @@ class Section(BaseModel):
     """A table of a TOML file. A validator's ValueError reaches the user, so it should say the mend."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _true_is_no_number(cls, values: Any) -> Any:
+        for key, value in values.items() if isinstance(values, dict) else ():
+            wanted = cls.model_fields[key].annotation if key in cls.model_fields else bool
+            kinds = {wanted, *get_args(wanted)}
+            if isinstance(value, bool) and bool not in kinds and kinds & {int, float}:
+                raise ValueError(f"{key} is {str(value).lower()}. Give a number")
+        return values
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ubms import core
 from ubms.config import Config
+from ubms.core.falling import SETTLE_MS
 from ubms.sample import CURRENT_FAILED, FAILED, HELD, MAX_CURRENT_MA, Sample
 from ubms.units import duration
 from ubms_host.config.units import to_100uv, to_dk, to_milli
@@ -31,6 +32,7 @@ class TableReplay(Replay):
         self.notes.append(table.assumed)
         self._table = table
         self._state = core.State(config)
+        self._state.falling.rest_ms = SETTLE_MS  # a log that begins at rest is taken to have been at rest
         self._sample = Sample(config["cells"], config["sensors"])
         self._current_ua = self._uncounted_nc = 0
         for sensor in range(config["sensors"]):
