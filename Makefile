@@ -9,8 +9,8 @@ export OPENBLAS_NUM_THREADS = 1
 .PHONY: demo test quick lint types bench setup clean
 
 demo: .venv/base  ## The firmware on a simulated pack: recorded, replayed and reported
-	@mkdir -p build && rm -f build/demo.ubms
-	$(BIN)/ubms sim demo --record build/demo.ubms
+	@mkdir -p build
+	$(BIN)/ubms sim demo --record build/demo.ubms --overwrite
 	$(BIN)/ubms replay build/demo.ubms --report build/demo.html
 
 test: lint types  ## Lint, types and all tests
