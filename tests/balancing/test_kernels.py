@@ -137,7 +137,9 @@ def test_the_agent_holds_at_the_extremes():
         for volts in extremes(cells, 0, 0xFFFF):
             volts = array("H", volts)
             passive.voltage_levels(level, volts, cells, 0xFFFF)
-            assert bleeders.choose(bleed, every[:], level, nothing, cells, 18, 3, -1, 0, 1) == 16 * 3
+            assert (
+                bleeders.choose(bleed, every[:], level, volts, nothing, cells, 18, 3, -1, 0, 0, 1) == 16 * 3
+            )
             bleeders.drain(level[:], volts, every, every, 1, cells, 25_600, 16_000_000)
             fans.run(
                 load[:], bleed, volts, words(*range(cells)), every, level, 1, cells, 3132, 0xFFFF, 1 << 29

@@ -43,7 +43,9 @@ def test_flow_beats_a_tuned_pi_on_a_long_ring():
 
 
 def test_consensus_balances_the_long_ring_at_its_certified_delay():
-    result = run("ring-14", DELAYED_CONSENSUS)
+    # At this tick the board itself takes 80 s of the certified 120.
+    slower = {"tick_ms": 20_000, "estimate_s": 20, "sensors.delay_s": 40}
+    result = run("ring-14", DELAYED_CONSENSUS | slower)
     assert result["true_spread_pct"] <= 1
     assert (result["still_balancing"], result["energy_bled_wh"], result["faults"]) == (False, 0, [])
 

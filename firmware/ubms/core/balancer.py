@@ -82,7 +82,7 @@ class Balancer:
             soc_ppm = self.ledger.step(
                 estimator, self.current_ua, self.flowing, sample.current_ma, self.levels.plain_ppm
             )
-            self.levels.step(readings, soc_ppm, estimator.sigma_ppm, sample.current_ma)
+            self.levels.step(sample, readings, soc_ppm, estimator.sigma_ppm)
             self.stray_cell = self.levels.stray_cell
 
         ring_ppm = NO_RING

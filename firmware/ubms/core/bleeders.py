@@ -8,7 +8,6 @@ if TYPE_CHECKING:
 
     from ubms.config import Config
 
-_ABOVE_ALL = const(0x3FFFFFFF)
 _HOUR_MS = const(3_600_000)
 _FORGIVEN_IN_H = const(30 * 24)  # so that years of honest self-discharge never reach the cap
 
@@ -18,17 +17,20 @@ def choose(
     bleed: ptr8,
     wanting: ptr8,
     level: ptr32,
+    cell_100uv: ptr16,
     bled_mc: ptr32,
     cells: int,
     size: int,
     most: int,
     stop: int,
     start: int,
+    least_100uv: int,
     cap_mc: int,
 ) -> int:
     """Switch on the highest `most` cells of each module that want it, and return how many are on.
 
-    A cell wants bleeding from when it is above `start` until it is down to `stop`, or at its cap.
+    A cell wants bleeding from when it is above `start` until it is down to `stop` or `least_100uv`, or at
+    its cap.
     """
     count = 0
     end = 0
@@ -39,7 +41,7 @@ def choose(
         cell = first
         while cell < end:
             wants = wanting[cell]
-            if level[cell] <= stop or bled_mc[cell] >= cap_mc:
+            if level[cell] <= stop or cell_100uv[cell] < least_100uv or bled_mc[cell] >= cap_mc:
                 wants = 0
             elif level[cell] > start:
                 wants = 1
@@ -124,6 +126,14 @@ def drain(
     return 0
 
 
+@micropython.viper
+def wipe(flags: ptr8, count: int) -> int:
+    while count:
+        count -= 1
+        flags[count] = 0
+    return 0
+
+
 class Bleeders:
     """Keeps the heat budget of each module and the cap on each cell's charge."""
 
@@ -150,28 +160,33 @@ class Bleeders:
     def current_ua(self, cell_100uv: int) -> int:
         return cell_100uv * (self._bleed_q8 + 1 >> 1) >> 7
 
-    def switch(self, level: "array[int]", stop: int, start: int, paused: bool = False) -> None:
-        most = 0 if paused else self._most
+    def switch(
+        self, level: "array[int]", stop: int, start: int, cell_100uv: "array[int]", least_100uv: int
+    ) -> None:
         self.count = choose(
             self.bleed,
             self.wanting,
             level,
+            cell_100uv,
             self.bled_mc,
             self._cells,
             self._size,
-            most,
+            self._most,
             stop,
             start,
+            least_100uv,
             self._cap_mc,
         )
 
     def pause(self) -> None:
         if self.count:
-            self.switch(self.bled_mc, -1, _ABOVE_ALL, True)
+            self.count = 0
+            wipe(self.bleed, self._cells)
 
     def forget(self) -> None:
         """Switch all off, until each cell shows its excess anew."""
-        self.switch(self.bled_mc, _ABOVE_ALL, _ABOVE_ALL)
+        self.pause()
+        wipe(self.wanting, self._cells)
 
     def account(self, high_100uv: int, fan_use: bytearray, fan_ua: int) -> None:
         """Charge the coming period in advance, so that an interlock that cuts it short hides nothing."""

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
     from ubms.config import Config
     from ubms.core.readings import Readings
+    from ubms.sample import Sample
 
 _STRAY_PPM = const(150_000)  # on a board with no [passive] table to say
 _DEAD_BELOW_MEAN_100UV = const(3000)
@@ -15,6 +16,7 @@ _NEARLY_EMPTY_PPM = const(100_000)  # below this a healthy cell's voltage can fa
 _MOST_SHARED_PPM = const(30_000)
 _CHANNELS_DIFFER_100UV = const(35)
 _PLAIN_100UV = const(300)
+_FLAT_100UV = const(2000)  # from a quarter full to three quarters: LFP rises 80 mV, and NMC 430
 _PLATEAU_PPM = const(100_000)  # where a plain gap spans this much
 _LOAD_DOUBT_PPM = const(60_000)  # at 1C: what unequal resistances can add to the difference of two estimates
 _MOST_DOUBT_PPM = const(200_000)
@@ -93,6 +95,7 @@ class Levels:
         self.mean_ppm = self.low_ppm = self.high_ppm = 0
         self.doubt_ppm = 0  # of the difference between two cells
         self.plain_ppm = 0  # what 30 mV means, at the lowest cell
+        self.plain_100uv = 0  # on a flat curve, only a cell above this voltage is surely high
         self.settled = False  # the filters know as much as the voltages alone would tell
         self.load_doubt_ppm = 0  # and what a load adds to that
         self.stray_cell = self.watched_cell = 0  # from 1
@@ -102,41 +105,44 @@ class Levels:
 
     def configure(self, config: "Config") -> None:
         self._stray_ppm = config["passive.stray_ppm"] if config["passive.enabled"] else _STRAY_PPM
-        self._ocv_100uv = config.table("cell.ocv_100uv")
+        ocv = self._ocv_100uv = config.table("cell.ocv_100uv")
+        self._flat = ocv[len(ocv) * 3 // 4] - ocv[len(ocv) // 4] < _FLAT_100UV
         self._period_s = max(config["estimate_ms"], config["tick_ms"]) // 1000
         self._rated_mah = config["cell.capacity_mah"]
         self._floor_100uv = config["limit.floor_100uv"]
 
     def step(
-        self, readings: "Readings", soc_ppm: "array[int]", sigma_ppm: "array[int]", current_ma: int
+        self, sample: "Sample", readings: "Readings", soc_ppm: "array[int]", sigma_ppm: "array[int]"
     ) -> None:
         result = self._result
         self.mean_ppm = survey(soc_ppm, self._modules, self._size, self.module_ppm, self.inside_ppm, result)
         self.low_ppm = result[_LOW]
         self.high_ppm = result[_HIGH]
-        self._weigh_doubt(max(sigma_ppm), readings.high_100uv - readings.low_100uv)
-        hundredths_c = min(abs(current_ma) * 100 // self._rated_mah, 10_000)
+        self.plain_100uv = sample.cell_100uv[result[_LOW_AT]] + _PLAIN_100UV if self._flat else 0
+        self._weigh_doubt(max(sigma_ppm), readings.high_100uv)
+        hundredths_c = min(abs(sample.current_ma) * 100 // self._rated_mah, 10_000)
         self._doubt_load(hundredths_c)
         self._watch_lowest(hundredths_c)
         self.stray_cell = self._stray(readings)
 
-    def _weigh_doubt(self, sigma_ppm: int, spread_100uv: int) -> None:
+    def _weigh_doubt(self, sigma_ppm: int, high_100uv: int) -> None:
         """How far two estimates must differ before the cells surely do.
 
         Cells of one kind share most of a small sigma, which is their model's error. A large one means that a
         filter has not settled or is on a plateau, and then two can err in opposite ways. Whatever the filters
-        say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain. On a plateau
-        a filter can be wrong and sure of itself for hours, so there a gap must be plain in the voltages too.
+        say, a gap that two channels' errors can explain is no gap, and one of 30 mV is plain. On a flat
+        curve a filter can be wrong and sure of itself for hours, so there the voltages must agree.
         """
         ocv = self._ocv_100uv
         least = span(self.low_ppm, _CHANNELS_DIFFER_100UV, ocv, len(ocv) - 1)
         most = self.plain_ppm = span(self.low_ppm, _PLAIN_100UV, ocv, len(ocv) - 1)
         doubt = max(sigma_ppm // 2, 2 * (sigma_ppm - _MOST_SHARED_PPM))
         self.settled = doubt <= most <= _PLATEAU_PPM
-        if most <= _PLATEAU_PPM:
-            self.doubt_ppm = max(min(doubt, most), least)
-        else:
-            self.doubt_ppm = most if spread_100uv > _PLAIN_100UV else _FULL_PPM
+        if high_100uv < self.plain_100uv:
+            doubt = _FULL_PPM
+        elif doubt > most or most > _PLATEAU_PPM:
+            doubt = most
+        self.doubt_ppm = max(doubt, least)
 
     def _doubt_load(self, hundredths_c: int) -> None:
         """Unequal resistances pull the estimates apart under load, and the error outlasts the load."""

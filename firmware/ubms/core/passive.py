@@ -169,12 +169,12 @@ class Passive:
         elif ring_ppm != NO_RING:
             # The ring evens out SoC. By any other measure the two would undo each other's work.
             level = soc_ppm
-            branch = self._by_charge(level, levels, ring_ppm, 0)
+            branch = self._by_charge(sample, level, levels, ring_ppm, 0)
         elif self._mode == _VOLTAGE:
             branch = self._by_voltage(sample, readings, levels)
         else:
             apart_q14 = charge_levels(level, soc_ppm, capacity_mah, self._cells, self._shift, self._scale)
-            branch = self._by_charge(level, levels, 0, apart_q14)
+            branch = self._by_charge(sample, level, levels, 0, apart_q14)
 
         self.branch = branch
         if branch != BLEEDING:
@@ -192,14 +192,16 @@ class Passive:
         if variance <= goal * goal * (2 if self.branch == EVEN else 1):
             return EVEN
         stop = max(self._floor_100uv + _ABOVE_FLOOR_100UV, readings.low_100uv) + goal
-        self.bleeders.switch(self._level, stop, stop)
+        self.bleeders.switch(self._level, stop, stop, sample.cell_100uv, 0)
         self._fan_above = stop + self._fan_takes_ppm // _PPM_A_100UV
         self.excess_ppm = levels.high_ppm - levels.low_ppm
         if self.bleeders.count:
             return BLEEDING
         return CAPPED if self.bleeders.capped_cell else AT_FLOOR
 
-    def _by_charge(self, level: "array[int]", levels: "Levels", ring_ppm: int, apart_q14: int) -> int:
+    def _by_charge(
+        self, sample: "Sample", level: "array[int]", levels: "Levels", ring_ppm: int, apart_q14: int
+    ) -> int:
         goal = self._goal_ppm
         lowest, highest = min(level), max(level)
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
@@ -209,7 +211,8 @@ class Passive:
         doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
         # Charge that is bled is gone, so an unsure agent stops short.
         stop = max(lowest + max(goal, doubt, levels.doubt_ppm // 2), ring_ppm)
-        self.bleeders.switch(level, stop, max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm))
+        start = max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm)
+        self.bleeders.switch(level, stop, start, sample.cell_100uv, levels.plain_100uv)
         self._fan_above = stop + self._fan_takes_ppm
         self.excess_ppm = highest - stop
         if self.bleeders.count:
