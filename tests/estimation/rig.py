@@ -12,7 +12,7 @@ from ubms.core.estimator import Estimator
 from ubms.core.readings import Readings
 from ubms.sample import HELD, Sample
 from ubms_host.config.board import board_for_cells
-from ubms_host.config.profile import load_profile
+from ubms_host.config.profile import RESISTANCES, load_profile
 from ubms_host.config.units import to_100uv, to_dk
 from ubms_host.sim.cells import Cell
 from ubms_host.sim.chemistry import LFP, NMC
@@ -141,3 +141,12 @@ def score(profile, rows, start=1.1, guess_error=0.0, offset_c=0.0):
     errors, sigmas = errors[600:], sigmas[600:]
     within = sum(error <= 3 * sigma for error, sigma in zip(errors, sigmas, strict=True)) / len(errors)
     return Score(math.hypot(*errors) / math.sqrt(len(errors)), max(errors), within, max(sigmas))
+
+
+def with_resistance(profile, factor):
+    """The same profile with every resistance multiplied."""
+    isotherms = [
+        at.model_copy(update={key: [mohm * factor for mohm in getattr(at, key)] for key in RESISTANCES})
+        for at in profile.model.at
+    ]
+    return profile.model_copy(update={"model": profile.model.model_copy(update={"at": isotherms})})

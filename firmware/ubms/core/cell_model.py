@@ -173,6 +173,7 @@ class CellModel:
         self._knee_rate = config["cell.knee_rate"]
         self._load_error = config["cell.load_error"]
         self.filtered = zeros("i", 3)  # rates, in 2^-15
+        self.activity = 0  # the size of the rate, filtered as the middle pair's
         self.branches = zeros("i", cells)
         self.own_rates = zeros("i", cells)
         self.given = zeros("i", _GIVEN)
@@ -208,13 +209,16 @@ class CellModel:
             miss = mean_rate - (filtered[pair] >> 15)
             filtered[pair] += (miss >> 1) * share  # in halves, to stay a small integer
             filtered[pair] += (miss - (miss >> 1)) * share
-            given[pair] = value = filtered[pair] >> 15
-            if pair:
-                load += value if value > 0 else -value
+            given[pair] = filtered[pair] >> 15
+            if pair == 1:  # a load that sums to nothing still heats the cell, and upsets its hysteresis
+                miss = (mean_rate if mean_rate > 0 else -mean_rate) - (self.activity >> 15)
+                self.activity += miss * share
         given[_OWN_SETTLING] = share = settling(passed_ms, time_constants_ds[3])
         given[_OWN_WEIGHT] = (262 * share + (passed_ms >> 1)) // passed_ms
         self.unknown -= (self.unknown >> 15) * share
-        given[_UNSURE_RATE] = (load * self._load_error >> 10) + (self.unknown >> 15)
+        given[_UNSURE_RATE] = ((load + 2 * (self.activity >> 15)) * self._load_error >> 10) + (
+            self.unknown >> 15
+        )
         given[_CHARGE] = period.charge
 
     def run(

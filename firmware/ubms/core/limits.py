@@ -92,8 +92,8 @@ def project(
         factor = scales[at + flowing] >> 4
         fading = fading * factor >> 8
         open_100uv = cell_100uv[cell] - ((view[seen] << pad >> pad) * factor >> 8)
-        # The OCV moves by its slope over the two segments ahead: 1C for 10 s is 0.356 of one.
         near = socs[cell] >> 21
+        slope = ocv[near + 1] - ocv[near]
         slot = _CHARGE
         side = 0
         while side < 2:
@@ -109,12 +109,14 @@ def project(
                 r_dis_uohm[cell] = drop
                 room = 0 - room
                 fading = 0 - fading
-                if near:
-                    near -= 1
+                ahead = ocv[near] - ocv[near - 8 if near > 8 else 0]
             else:
                 r_chg_uohm[cell] = drop
-                if near > 126:
-                    near = 126
+                ahead = ocv[near + 8 if near < 120 else 128] - ocv[near]
+            # 1C for 10 s moves the OCV by 0.356 of a segment. A knee within eight segments counts double,
+            # for the electrodes' surface runs ahead of the count.
+            ahead = (ahead >> 2) - slope
+            ahead = (held * factor >> 8) + ((ahead if ahead > slope else slope) * 91 >> 8)
             drop = ((series + (knee * table[slot + _KNEE_SHARE] >> 10)) * factor >> 8) + 1
             for kind in range(slot + _PEAK_RATE, slot + _HELD_RATE + 1):
                 rate = 0 if room < 0 else 65_535 if room >> 16 else room
@@ -123,7 +125,7 @@ def project(
                     table[kind] = rate
                     table[kind + 2] = drop
                 room += fading
-                drop += (held * factor >> 8) + ((ocv[near + 2] - ocv[near]) * 182 >> 10)
+                drop += ahead
             slot += _SIDE
             side += 1
         seen += _VIEW
@@ -188,7 +190,6 @@ class Limits:
             left_ppm = pack_soc_ppm if side else 1_000_000 - pack_soc_ppm
             share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
             current_ma = scale(rated_ma, share, 1024)
-            # The electrodes' surface runs ahead of the count, to a knee that the slope here does not show.
             most = clamp(
                 _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE), 0, MAX_RATE
             )

@@ -113,6 +113,7 @@ class Resistance:
         self.steps = self.ramps = 0  # counted modulo 2^16
         self.mark_rate = self.last_rate = self.last_100uv = self.last_apparent = 0
         self.run_ms = self.window_ms = 0
+        self.credit = 0  # below 0 while most steps are not credible: the rest then agree by chance
         # What this period asks of each cell
         self.marking = self.windowing = False
         self.charge_gain = self.discharge_gain = self.charge_share = self.window_gain = 0
@@ -166,7 +167,9 @@ class Resistance:
             apparent = (period.mean_100uv - self.last_100uv) * ONE_C // step
             last, self.last_apparent = self.last_apparent, apparent
             near = 2 * expected < 3 * apparent < 4 * expected
-            if not (near or (expected < 4 * apparent and 7 * last < 8 * apparent < 9 * last)):
+            credible = near or (expected < 4 * apparent and 7 * last < 8 * apparent < 9 * last)
+            self.credit = clamp(self.credit + (1 if credible else -1), -4, 4)
+            if not credible or self.credit < 0:
                 self.windowing = True
             elif large:
                 self.steps = (self.steps + 1) & 0xFFFF
@@ -178,7 +181,7 @@ class Resistance:
             self.marking = False  # the slope has kept its sign
         if not self.windowing and self.window_ms >= _WINDOW_MS:
             self.windowing = True
-            if self.sure:  # the first windows count for more
+            if self.sure and self.credit >= 0:  # the first windows count for more
                 self.window_gain = _WINDOW_GAIN + self.haste
                 self.haste = self.haste * 31 >> 5
         if self.marking:

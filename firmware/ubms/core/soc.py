@@ -22,6 +22,7 @@ CLOSE_TO_FULL_100UV = const(150)
 # SoC is in 2^-28; d, u and the root of P are in 2^-16
 _MAX_VARIANCE = const(386_547_057)  # (30 points)^2
 _TAIL_RATE = const(51)  # C/20
+_HEAVY_RATE = const(2048)
 _TAIL_MS = const(30_000)
 _PULL_PER_MS = const(268)  # 0.1 point a second
 
@@ -173,7 +174,7 @@ class SocFilter:
         self.drift_ppm = self.drift_carry // 72_000 + period.blind_ppm
         self.drift_carry %= 72_000
         # Charge that moved is a little off too, for the capacity is never known exactly.
-        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) >> 16) * period.stride
+        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) * period.stride >> 16)
         # Uncounted charge is no random walk: P grows as the square of its sum.
         blind = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
         given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
@@ -188,7 +189,9 @@ class SocFilter:
         while not -2 < root - last < 2:  # Newton's method, which as a rule starts at the answer
             root, last = (root + square // root) >> 1, root
         given[_ROOT] = root
-        given[_ALARM_SHIFT] = 2 if read_ms < 16_000 else 0
+        # Under a heavy load it is the model that is to be doubted.
+        gentle = -_HEAVY_RATE < period.rate < _HEAVY_RATE
+        given[_ALARM_SHIFT] = (4 if read_ms < 16_000 else 1) if gentle else 8
         # Time counts up and down, so that a float current which swings around zero still ends the charge.
         topped = period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE
         self.tail_ms = clamp(self.tail_ms + (read_ms if topped else -read_ms >> 1), 0, 2 * _TAIL_MS)

@@ -21,7 +21,7 @@ CHARGE, DISCHARGE, KNEE, RC1, RC2, RC3, SHIFT, HYSTERESIS = range(8)
 TERMS = 8
 ACTIVATION_K = 2500.0  # Arrhenius slope of resistance where no test shows it: double for 25 K colder
 SKEW_S = 0.35  # after an edge a logger's voltage may still be the old one
-SLOW_WEIGHT = 0.15  # a pack sees loads like the dynamic tests', so those decide where the two disagree
+SLOW_WEIGHT = 0.5  # a pack sees loads like the dynamic tests', so those decide where the two disagree
 TYPICAL_SLOPE_V, STEEP_SLOPE_V = 0.7, 4.0  # of the OCV, over the whole SoC
 
 # What a volt of difference between neighbouring nodes costs, beside a volt of error in a whole test
@@ -182,7 +182,11 @@ class Regression:
         self.ocv_nodes, self.ocv_shares = hats(OCV_NODES, soc)
         self.slopes = ndimage.uniform_filter1d(np.diff(found.slow.volts_at(OCV_NODES)) / OCV_NODES[1], 3)
         # A test's SoC is itself a little off, which matters where the OCV is steep.
-        self.weights /= 1 + (self.slopes[self.ocv_nodes[:, 0]] / STEEP_SLOPE_V) ** 2
+        # The slow discharge defines the SoC, so it has the last word there.
+        slow = np.concatenate(
+            [found.slow.covers(test, picks) for test, picks in zip(tests, self.picks, strict=True)]
+        )
+        self.weights /= 1 + ~slow * (self.slopes[self.ocv_nodes[:, 0]] / STEEP_SLOPE_V) ** 2
         self.trust = np.ones_like(self.weights)
         self.penalty, self.pull = self._penalties()
 

@@ -66,6 +66,9 @@ class Discharge:
     def celsius(self) -> float:
         return float(np.median(self.test.temp_c[self.first : self.last + 1]))
 
+    def covers(self, test: CyclerTest, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+        return (rows > self.first) & (rows <= self.last) & (test is self.test)
+
     def volts_at(self, soc: Floats) -> Floats:
         ah, volts = (column[self.last : self.first : -1] for column in (self.test.ah, self.test.volts))
         return np.interp(soc, (ah - ah[0]) / self.ah, np.maximum.accumulate(volts))
