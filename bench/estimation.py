@@ -1,4 +1,4 @@
-"""The estimator's accuracy: on the simulated pack, and on measured cycles where UBMS_DATA names their folder."""
+"""The estimator's accuracy on the simulated pack, and on measured cycles where their folder is found."""
 
 import os
 from pathlib import Path

@@ -1,12 +1,13 @@
 """Scores on measured cycles that no profile was fitted to, for the tests and for `make bench`."""
 
 from itertools import pairwise
+from pathlib import Path
 from statistics import fmean, median
 
 import numpy as np
 
-from tests.estimation.rig import A123, HG2, Rig, cycle, profile_named, score
-from ubms_host.config.profile import RESISTANCES
+from tests.estimation.rig import A123, HG2, Rig, Score, cycle, profile_named, score
+from ubms_host.config.profile import RESISTANCES, Profile
 from ubms_host.lab.fit.reading import read_test
 from ubms_host.lab.fit.regression import Grid, Shape, Solution
 
@@ -25,11 +26,11 @@ TRIALS = {
 MIDDLE = (0.35, 0.75)
 
 
-def scores(data, cell, names, trial):
+def scores(data: Path, cell: str, names: tuple[str, ...], trial: str) -> list[Score]:
     return [score(cell, cycle(data, cell, name), *start) for name in names for start in TRIALS[trial]]
 
 
-def open_loop_mv(data, cell, name):
+def open_loop_mv(data: Path, cell: str, name: str) -> float:
     """The profile's RMS voltage error from 5 to 95 % SoC, given only current, temperature and true SoC."""
     profile = profile_named(cell)
     model, capacity_ah = profile.model, profile.capacity_ah
@@ -43,7 +44,7 @@ def open_loop_mv(data, cell, name):
     return 1000 * float(np.sqrt(np.mean((test.volts - model_v)[np.abs(test.soc - 0.5) <= 0.45] ** 2)))
 
 
-def pulse_mohm(data):
+def pulse_mohm(data: Path) -> float:
     """The HG2's drop one second into each discharge pulse from rest, at 25 C and mid SoC."""
     test = read_test(data / "cells" / HG2 / "hppc_25C.csv", None, [])
     found = []
@@ -54,7 +55,7 @@ def pulse_mohm(data):
     return float(median(found))
 
 
-def learned_mohm(data, name, tick_ms, profile=HG2):
+def learned_mohm(data: Path, name: str, tick_ms: int, profile: str | Profile = HG2) -> float:
     """The mean discharge resistance that the estimator publishes over mid SoC."""
     rig, found = Rig(profile, tick_ms=tick_ms), []
     for row in cycle(data, HG2, name, tick_ms):

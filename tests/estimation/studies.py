@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tests.estimation.rig import HG2, Simulated
 
 
-def partial_cycles(days, offset_c=0.01):
+def partial_cycles(days: float, offset_c: float = 0.01) -> float:
     """The worst SoC error, in points, of a home battery that is never full or empty."""
     rig = Simulated(cells=((1, 1), (0.97, 1.1)), tick_ms=30_000, estimate_s=30)
     rig.offset_a = offset_c * rig.profile.capacity_ah
@@ -25,9 +25,9 @@ def partial_cycles(days, offset_c=0.01):
     return worst
 
 
-def deep_cycles(profile=HG2, cycles=5, rest_s=1800, rate_c=0.5, seconds=10):
+def deep_cycles(profile: str = HG2, cycles: int = 5, rest_s: int = 1800, rate_c: float = 0.5) -> Simulated:
     """A pack with one cell at 85 % of the other's capacity, after cycles between the voltage limits."""
-    rig = Simulated(profile, 0.98, ((1, 1), (0.85, 1.15)), tick_ms=1000 * seconds, estimate_s=seconds)
+    rig = Simulated(profile, 0.98, ((1, 1), (0.85, 1.15)), tick_ms=10_000, estimate_s=10)
     ratings = rig.profile.ratings
     rig.run(60, 0)
     for _ in range(cycles):
@@ -68,7 +68,7 @@ def draw_limit(rig, sign):
     return Draw(beyond_v(limit_a) if limit_a else 0.0, limit_a / low if binds and low > 0.3 else None)
 
 
-def limit_draws(profile=HG2, resistance=1.3, ambient_c=25):
+def limit_draws(profile: str, resistance: float, ambient_c: float) -> list[Draw]:
     """Draws on both sides, down a discharge from 97 to 7 %, in a pack with one weak cell."""
     rig = Simulated(profile, 0.97, ((1, 1), (0.97, resistance)), ambient_c)
     draws = []

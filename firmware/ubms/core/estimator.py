@@ -200,6 +200,7 @@ class Estimator(Summary):
             self.limits.run(first, end, period, socs, scales)
 
     def _publish_limits(self) -> None:
-        amps_ma, watts = (self.limits.amps_ma, self.limits.watts) if self.ready else (_NONE, _NONE)
+        amps_ma = self.limits.amps_ma if self.ready else _NONE
+        watts = self.limits.watts if self.ready else _NONE
         self.charge_peak_ma, self.charge_limit_ma, self.discharge_peak_ma, self.discharge_limit_ma = amps_ma
         self.charge_peak_w, self.charge_limit_w, self.discharge_peak_w, self.discharge_limit_w = watts

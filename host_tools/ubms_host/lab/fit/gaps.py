@@ -28,7 +28,7 @@ def gaps(found: Survey, solution: Solution, rated: bool) -> list[str]:
             notes.append(f"Resistance was measured only from {100 * low:.0f} to {100 * high:.0f} % SoC.")
     if max(float(np.max(test.soc - np.minimum.accumulate(test.soc))) for test in found.tests) < 0.5:
         notes.append("No test charges the cell far, so hysteresis is unknown. Add a slow charge.")
-    if measured_c[0] > 5 or measured_c[-1] < 35:
+    if dynamic and (measured_c[0] > 5 or measured_c[-1] < 35):
         span = " to ".join(f"{celsius:g}" for celsius in sorted({measured_c[0], measured_c[-1]}))
         notes.append(
             f"Resistance was measured at {span} C. Elsewhere it follows a typical law, and the filter trusts "

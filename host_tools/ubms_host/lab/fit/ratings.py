@@ -3,6 +3,7 @@
 import numpy as np
 
 from ubms_host.config.ratings import Ratings
+from ubms_host.lab.fit.regression import low_pass
 from ubms_host.lab.fit.survey import Floats, Survey
 
 FLOOR_SOC = 0.1
@@ -32,12 +33,12 @@ def derive_ratings(found: Survey, ocv_v: Floats) -> Ratings:
         charge_max_c=45,
         discharge_min_c=-20,
         discharge_max_c=55,
-        max_charge_a=_most_amps(found, 1, 0.5),
-        max_discharge_a=_most_amps(found, -1, 1.0),
+        max_charge_a=_most_amps(found, 1, 120, 0.5),
+        max_discharge_a=_most_amps(found, -1, 3, 1.0),
     )
 
 
-def _most_amps(found: Survey, sign: int, least_c: float) -> float:
-    """The most that a test drew that way, but no less than any cell takes."""
-    amps = max(least_c * found.capacity_ah, *(float(np.max(sign * test.current_a)) for test in found.tests))
-    return float(f"{amps:.2g}")
+def _most_amps(found: Survey, sign: int, seconds: float, least_c: float) -> float:
+    """The most that a test kept up that way, but no less than cells take as a rule. A pulse is no rating."""
+    kept_up = [np.max(sign * low_pass(test.current_a, test.step_s, seconds)) for test in found.tests]
+    return float(f"{max(least_c * found.capacity_ah, *kept_up):.2g}")

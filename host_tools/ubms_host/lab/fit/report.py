@@ -31,7 +31,7 @@ def lines(fit: Fit) -> list[str]:
         f"{trace.rms_mv:8.1f}  {trace.test.start}"
         for trace in fit.traces
     ]
-    errors_mv = [trace.rms_mv for trace in fit.traces if trace.test.dynamic] or [fit.traces[0].rms_mv]
+    errors_mv = [trace.rms_mv for trace in fit.traces]
     return [
         f"{'File':{width}}  Kind       C  SoC %  Error mV  Start",
         *table,
@@ -39,7 +39,7 @@ def lines(fit: Fit) -> list[str]:
         f"Capacity: {profile.capacity_ah:g} Ah, from the {slow.hours:.0f} h discharge "
         f"at {slow.celsius:.0f} C in {slow.test.path.name}.",
         f"Time constants: {', '.join(f'{seconds:g}' for seconds in model.time_constants_s)} s.",
-        f"Voltage error: {np.median(errors_mv):.1f} mV RMS in the median dynamic test, from 5 to 95 % SoC.",
+        f"Voltage error: {np.median(errors_mv):.1f} mV RMS in the median test, from 5 to 95 % SoC.",
         f"Ratings: {ratings.empty_v:g} to {ratings.full_v:g} V, {ratings.max_charge_a:g} A in charge and "
         f"{ratings.max_discharge_a:g} A in discharge.",
         *(f"Note: {note}" for note in profile.notes),
