@@ -6,6 +6,7 @@ import traceback
 
 import pytest
 
+from bench.probe import with_import
 from tests.hardware.rig import assert_replays_exactly, replayed, wired
 from ubms.link.outbox import TICK
 from ubms_host.device.bundle import build
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.slow
 WATCHDOG_S = 1.9
 ORDERS_AT = 0x4006C000  # a register that MicroPython never uses
 RAISE, HANG, ABANDON = 1, 2, 3
-MAIN = f"""
+FAULTY = f"""
 import time
 from machine import mem32
 from ubms import app
@@ -40,16 +41,16 @@ class Faulty(Shipped):
             raise ValueError("injected")
 
 app.App = Faulty
-app.main()
 """
 
 
 class Running(EmulatedPico):
-    """It bleeds, equalizes, runs its fans and has both switches closed. Its main.py takes orders to fail."""
+    """It bleeds, equalizes, runs its fans and has both switches closed. An added module takes orders to fail."""
 
     def __init__(self):
         board, wiring = wired(noise_v=2e-4, monitor__fans=[4, 5], passive__fan_w=0.5, passive__fan_cool_c=20)
-        super().__init__(board, wiring, build(board) | {"main.py": MAIN.encode()})
+        files = build(board) | {"faulty.py": FAULTY.encode()}
+        super().__init__(board, wiring, files | {"main.py": with_import(files["main.py"], "faulty")})
         self.order = 0
         self.ticks_began = []
         self.mcu.rp2040.peripherals[ORDERS_AT >> 12].read_uint32 = self.take_order
