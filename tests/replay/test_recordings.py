@@ -28,7 +28,7 @@ def test_a_frame_carries_zlibs_crc_on_every_runtime():
     with same_everywhere():
         for payload in (b"\x00", b"\xff" * 240, bytes(range(256))):
             box.put(outbox.TEXT, BytesIO(payload), len(payload))
-    data = box.take()
+        data = box.take()
     assert data[:7] == bytes.fromhex("fbb5 c6 01 0000 00")
     assert data[7:11] == zlib.crc32(data[:7]).to_bytes(4, "little")
     assert [len(frame.payload) for frame in FrameReader().feed(data)] == [1, 240, 240, 16]

@@ -9,6 +9,7 @@ is before it. Everything is little-endian. Text for a plain terminal goes out wi
 """
 
 from array import array
+from struct import pack_into
 
 from ubms.viper import const, micropython, ptr8, ptr32
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from ubms.interfaces import Source, Usb
 
 SYNC = b"\xfb\xb5"
+_SYNC_WORD = const(0xB5FB)
+_LENGTH_AT = const(3)
 HEAD = const(6)
 PAYLOAD = const(240)  # so that a frame fits the RP2040's USB buffer
 TAIL = const(4)
@@ -45,25 +48,22 @@ _CRC_TABLE = _crc_table()
 
 
 @micropython.viper
-def seal(frame: ptr8, table: ptr32, kind: int, length: int, number: int) -> int:
-    """Write the head and the CRC round a payload that is in place, and return the frame's size.
+def seal(frame: ptr8, table: ptr32, end: int) -> int:
+    """Write the CRC of what is before `end` behind it, and return the frame's size.
 
     The CRC is a signed word of which only the low 32 bits are ever used, so its sign does not matter.
     """
     crc = -1
-    frame[0] = 0xFB
-    frame[1] = 0xB5
-    frame[2] = kind
-    frame[3] = length
-    frame[4] = number & 0xFF
-    frame[5] = number >> 8
-    end = HEAD + length
-    for k in range(end):
-        crc = table[(crc ^ frame[k]) & 0xFF] ^ (crc >> 8 & 0xFFFFFF)
-    for k in range(TAIL):
-        frame[end + k] = (crc & 0xFF) ^ 0xFF
+    k = 0
+    low_24 = 0xFFFFFF
+    while k < end:
+        crc = table[(crc ^ frame[k]) & 0xFF] ^ (crc >> 8 & low_24)
+        k += 1
+    while k < end + TAIL:
+        frame[k] = (crc & 0xFF) ^ 0xFF
         crc >>= 8
-    return end + TAIL
+        k += 1
+    return k
 
 
 class Outbox:
@@ -97,9 +97,10 @@ class Outbox:
         length = source.readinto(self._payloads[slot])
         if length == left:
             kind |= LAST
-        self._starts[slot] = 0
-        self._ends[slot] = seal(self._frames[slot], _CRC_TABLE, kind, length, self._number)
-        self._number = self._number + 1 & 0xFFFF
+        number = self._number
+        pack_into("<HBBH", self._frames[slot], 0, _SYNC_WORD, kind, length, number)
+        self._starts[slot] = self._ends[slot] = 0  # it is sealed as it leaves, in idle time
+        self._number = number + 1 & 0xFFFF
         self.queued += 1
         return left - length
 
@@ -116,7 +117,7 @@ class Outbox:
         """Hand the port as much of the oldest frame as it takes now, and say whether it took any."""
         slot = self._oldest
         start = self._starts[slot]
-        sent = usb.send(self._frames[slot], start, self._ends[slot])
+        sent = usb.send(self._frames[slot], start, self._end(slot))
         self._starts[slot] = start + sent
         if start + sent == self._ends[slot]:
             self._oldest = (slot + 1) % self.slots
@@ -127,4 +128,10 @@ class Outbox:
         """All that is queued, for a simulation that has no port."""
         slots = [(self._oldest + k) % self.slots for k in range(self.queued)]
         self.queued = 0
-        return b"".join([bytes(self._frames[slot][self._starts[slot] : self._ends[slot]]) for slot in slots])
+        return b"".join([bytes(self._frames[slot][self._starts[slot] : self._end(slot)]) for slot in slots])
+
+    def _end(self, slot: int) -> int:
+        if not self._ends[slot]:
+            frame = self._frames[slot]
+            self._ends[slot] = seal(frame, _CRC_TABLE, HEAD + frame[_LENGTH_AT])
+        return self._ends[slot]

@@ -27,10 +27,11 @@ _END = const(2)  # of a file, for seek
 
 
 def tick_fields(sample: Sample, state: State) -> "snapshot.Fields":
-    for name in FIELDS:
-        yield "in.", sample, name
-    for name in outputs.FIELDS:
-        yield "out.", state.outputs, name
+    for prefix, part, names in (("in.", sample, FIELDS), ("out.", state.outputs, outputs.FIELDS)):
+        # With a part's own interned string, getattr need not search all of MicroPython's names for it.
+        interned = {name: name for name in part.__dict__}
+        for name in names:
+            yield prefix, part, interned[name]
 
 
 class Packer:
