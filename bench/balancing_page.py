@@ -122,7 +122,9 @@ def main() -> None:
             executable_path=chromium, args=["--disable-background-networking"]
         ).new_page()
         page.set_content(plot(runs).to_html(config={"staticPlot": True}))
-        page.locator(".plot-container .svg-container").screenshot(path=PAGE.with_suffix(".png"))
+        page.locator(".plot-container .svg-container").screenshot(
+            path=PAGE.parent / "images" / "balancing.png"
+        )
     print(table(runs))
 
 

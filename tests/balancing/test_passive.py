@@ -88,7 +88,7 @@ def test_a_channel_that_reads_high_for_good_ends_at_the_cap_until_cleared(mode):
 @pytest.mark.slow
 def test_months_of_self_discharge_are_not_taken_for_a_fault():
     rig = Rig([0.9, 0.9], passive={"max_bleed_pct": 1.3}, tick_ms=60_000)
-    rig.pack.state.leak_a[0] = 0.015 * 3 / 730  # a point and a half a month
+    rig.pack.state.leak_a[0] = 0.02 * 3 / 730  # two points a month
     rig.run(24 * 40)
     assert rig.pack.bled_ah[1] > 0.014 * 3
     assert rig.balancer.capped_cell == 0

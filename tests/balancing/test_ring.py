@@ -1,3 +1,6 @@
+import copy
+from array import array
+
 import pytest
 
 from bench.ring_bound import least_hours, time_vs_bound
@@ -207,3 +210,27 @@ def test_the_time_left_is_about_right():
     words = rig.balancer.describe()
     rig.run(3, until=lambda: not any(rig.duty))
     assert int(words.split()[-3]) == pytest.approx(rig.pack.time_s / 60, rel=0.15)
+
+
+@EVERY_LAW
+def test_its_public_state_is_all_that_it_needs_to_carry_on(law):
+    socs = [0.72, 0.60, 0.61, 0.54, 0.55, 0.54]
+    first, second = (ring(socs, law, passive={"fan_w": 1}) for _ in range(2))
+    first.run(0.3)
+    second.pack = copy.deepcopy(first.pack)
+    copy_public(first.balancer, second.balancer)
+    second.balancer.configure(second.config)
+    for _ in range(100):
+        assert first.tick().balancer.current_ua == second.tick().balancer.current_ua
+
+
+def copy_public(source, target):
+    for name, value in vars(source).items():
+        if name.startswith("_"):
+            continue
+        if isinstance(value, int):
+            setattr(target, name, value)
+        elif isinstance(value, array | bytearray):
+            getattr(target, name)[:] = value
+        else:
+            copy_public(value, getattr(target, name))
