@@ -14,11 +14,12 @@ from ubms_host.sim.chips.datasheet import Command
 from ubms_host.sim.pack import make_pack
 from ubms_host.sim.pico import EmulatedPico
 from ubms_host.sim.terminal import Terminal
+from ubms_host.sim.virtual import VirtualBoard
 from ubms_host.sim.wiring import Wiring
 
 # Each is a class and its method, timed apart when the host asks. The first only measures the marks' cost.
 PARTS = {
-    "nothing": "Probed.nothing",
+    "nothing": "type(self).nothing",
     "monitors: measure": "type(self.hardware.frontend).measure",
     "monitors: actuate": "type(self.hardware.frontend).actuate",
     "monitors: diagnose": "type(self.hardware.frontend).diagnose",
@@ -52,14 +53,6 @@ from ubms import app
 
 MARK = {_ADDRESS}
 
-def timed(method, number):
-    def call(*arguments):
-        mem32[MARK] = number
-        result = method(*arguments)
-        mem32[MARK] = {_PART_ENDS}
-        return result
-    return call
-
 Shipped = app.App
 
 class Probed(Shipped):
@@ -81,16 +74,39 @@ class Probed(Shipped):
             gc.collect()
             mem32[MARK] = {_NUMBER} + gc.mem_free()
         elif order == {_TIME_PARTS}:
-            for number, path in enumerate({list(PARTS.values())}):
-                owner, name = path.rsplit(".", 1)
-                owner = eval(owner, {{"self": self, "Probed": Probed}})
-                setattr(owner, name, timed(getattr(owner, name), {_FIRST_PART} + number))
+            from timed import time_parts
+            time_parts(self)
+            gc.collect()
             self.nothing()
         Shipped.idle(self, due)
         mem32[MARK] = {_TICK_BEGINS}
 
 app.App = Probed
 """
+
+
+# A wrapper that took *arguments would allocate, and its garbage would slow the very calls that it times.
+_TIMED = """
+    method_{number} = {path}
+    def timed({arguments}):
+        mem32[MARK] = {number}
+        result = method_{number}({arguments})
+        mem32[MARK] = {ends}
+        return result
+    {path} = timed"""
+
+
+def _timing_module(board: Board) -> str:
+    """The number of each part's arguments is read from the same firmware on CPython."""
+    with VirtualBoard(board, Wiring(board, make_pack(board))) as virtual:
+        virtual.run(1)
+        app = virtual.app
+        type(app).nothing = lambda self: None
+        counts = [eval(path, {"self": app}).__code__.co_argcount for path in PARTS.values()]
+    return f"from machine import mem32\nMARK = {_ADDRESS}\ndef time_parts(self):" + "".join(
+        _TIMED.format(number=number, path=path, arguments=", ".join("abcdefgh"[:count]), ends=_PART_ENDS)
+        for number, (path, count) in enumerate(zip(PARTS.values(), counts, strict=True), _FIRST_PART)
+    )
 
 
 def with_import(main: bytes, module: str) -> bytes:
@@ -125,6 +141,7 @@ class Probe:
         probe = {
             "main.py": with_import(self.files["main.py"], "probe"),
             "probe.mpy": compile_module("probe.py", _PROBE.encode(), "armv6m"),
+            "timed.mpy": compile_module("timed.py", _timing_module(board).encode(), "armv6m"),
         }
         self.pico = EmulatedPico(board, self.wiring, self.files | probe)
         self.terminal = Terminal(self.pico)

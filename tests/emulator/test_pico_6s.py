@@ -45,7 +45,7 @@ app.App = Faulty
 
 
 class Running(EmulatedPico):
-    """It bleeds, equalizes, runs its fans and has both switches closed. An added module takes orders to fail."""
+    """It bleeds, equalizes, runs its fans and has its switches closed. It takes orders to fail."""
 
     def __init__(self):
         board, wiring = wired(noise_v=2e-4, monitor__fans=[4, 5], passive__fan_w=0.5, passive__fan_cool_c=20)
