@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 
@@ -100,3 +101,15 @@ def test_the_board_notices_any_changed_or_missing_byte_of_its_configuration():
 
 def test_each_cell_takes_a_sensor_of_its_module_or_else_of_the_nearest():
     assert nearest_sensors(12, 4, [0, 0, 1]) == [0, 0, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2]
+
+
+def test_the_samples_of_version_1_still_open():
+    samples = Path(__file__).parents[1] / "samples"
+    home, ring = (load_board(samples / name).config() for name in ("board-1.toml", "board-1-flyback.toml"))
+    assert (
+        home["cells"],
+        home["limit.charge_ma"],
+        home["switches.contactors"],
+        home["inverter.enabled"],
+    ) == (16, 20_000, 1, 1)
+    assert (ring["cells"], ring.text("flyback.gates"), ring["flyback.max_duty"]) == (6, "GP0,GP2", 7000)

@@ -10,7 +10,7 @@ from io import BytesIO
 from ubms.core import State, outputs, snapshot
 from ubms.link.outbox import CONFIG, EVENT, FIRST, HEADER, PAYLOAD, SNAPSHOT, TICK, Outbox
 from ubms.sample import FIELDS, Sample
-from ubms.viper import const, zeros
+from ubms.viper import const, micropython, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -62,12 +62,14 @@ class Packer:
             self.size += self._pieces[-1][0].write(values)
             self._pieces[-1][1].append(values)
 
+    @micropython.native
     def pack(self) -> None:
         words = self._words
         parts = self._parts
+        get = getattr
         k = 0
         for name in self._names:
-            words[k] = getattr(parts[k], name)
+            words[k] = get(parts[k], name)
             k += 1
         for piece, arrays in self._pieces:
             piece.seek(0)

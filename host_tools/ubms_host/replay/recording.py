@@ -66,7 +66,8 @@ class Session:
         for words in struct.iter_unpack(f"<{len(self.header['event'])}i", payload):
             values = dict(zip(self.header["event"], words, strict=True))
             kind = self.header["event_kinds"][values["kind"]]
-            events.append(Event.of(kind, *self.header["faults"][values["fault"]], values))
+            fault, place_kind, unit = self.header["faults"][values["fault"]][:3]
+            events.append(Event.of(kind, fault, place_kind, unit, values))
         return events
 
 
