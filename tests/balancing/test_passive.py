@@ -171,6 +171,15 @@ def test_it_does_not_go_on_bleeding_when_estimates_stop_coming():
     assert [rig.tick(fresh=False).bleed[1] for _ in range(4)] == [1, 1, 0, 0]
 
 
+@pytest.mark.parametrize(("watts", "bleeding"), [(1.2, 2), (4.5, 8)])
+def test_a_large_pack_decides_over_three_ticks(watts, bleeding):
+    socs = [0.70 + 0.004 * (5 * cell % 12) for cell in range(48)]
+    rig = Rig(socs, 4, passive={"max_module_w": watts}, tick_ms=100)
+    seen = [(rig.tick(fresh=tick == 0).balancer.busy, sum(rig.bleed)) for tick in range(4)]
+    assert seen == [(True, 0), (True, 0), (True, 4 * bleeding), (False, 4 * bleeding)]
+    assert rig.bleed == [int(5 * cell % 12 >= 12 - bleeding) for cell in range(48)]
+
+
 def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():
     rig = passive([0.6, 0.65])
     seen = []

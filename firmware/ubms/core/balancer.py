@@ -16,6 +16,13 @@ if TYPE_CHECKING:
 _RING_SHIFT = const(5)  # `status` holds the agent's branch, and above it the ring's state
 _LATE_MS = const(5000)
 
+# The work on fresh estimates. A large pack's takes a tick for each part, while the estimator is idle.
+_COUNT = const(1)
+_SURVEY = const(2)
+_DECIDE = const(4)
+_SMALL_PACK = const(32)
+_SPARE_TICKS = const(8)
+
 
 def explain(status: int) -> "tuple[str, str]":
     """A balancer's `status` in words: the passive agent's, and the ring's."""
@@ -45,9 +52,12 @@ class Balancer:
         self.fan = self.passive.fans.fan
         self.status = self.age_ms = 0  # the age is that of the last decision
         self.busy = False
+        self.next_work = 0
         self.flowing = False  # `current_ua` is not all zeros
         self.silent_module = self.refused_module = self.capped_cell = self.stray_cell = 0
         self._fitted = config["passive.enabled"] or config["flyback.enabled"]
+        hurried = config["cells"] <= _SMALL_PACK or config["estimate_ms"] < _SPARE_TICKS * config["tick_ms"]
+        self._first_work = _COUNT | _SURVEY | _DECIDE if hurried else _COUNT
         self._stale_ms = 2 * max(config["estimate_ms"], config["tick_ms"]) + _LATE_MS
 
     def configure(self, config: "Config") -> None:
@@ -70,20 +80,26 @@ class Balancer:
             return
         agent = self.passive
         ring = self.ring
-        self.age_ms = 0 if estimator.fresh else min(self.age_ms + sample.elapsed_ms, self._stale_ms)
+        if estimator.fresh:
+            self.age_ms = 0
+        elif self.age_ms < self._stale_ms:
+            self.age_ms += sample.elapsed_ms
         sound = allowed and readings.valid and estimator.ready and self.age_ms < self._stale_ms
-        fresh = self.busy = sound and estimator.fresh
+        work = (self._first_work if estimator.fresh else self.next_work) if sound else 0
+        self.next_work = work << 1 if work < _DECIDE else 0
+        self.busy = work != 0
         changed = agent.guard(sample, readings) if sound else self.flowing
         if not sound:
             agent.halt(BLOCKED)
-        if fresh:
-            if not self.levels.settled:
-                self.ledger.close()  # or it would take the filters' settling for hysteresis
-            soc_ppm = self.ledger.step(
-                estimator, self.current_ua, self.flowing, sample.current_ma, self.levels.plain_ppm
-            )
-            self.levels.step(sample, readings, soc_ppm, estimator.sigma_ppm)
-            self.stray_cell = self.levels.stray_cell
+        ledger, levels = self.ledger, self.levels
+        if work & _COUNT:
+            if not levels.settled:
+                ledger.close()  # or it would take the filters' settling for hysteresis
+            ledger.step(estimator, self.current_ua, self.flowing, sample.current_ma, levels.plain_ppm)
+        soc_ppm = ledger.level_ppm if ledger.size else estimator.soc_ppm
+        if work & _SURVEY:
+            levels.step(sample, readings, soc_ppm, estimator.sigma_ppm)
+            self.stray_cell = levels.stray_cell
 
         ring_ppm = NO_RING
         state = OFF
@@ -91,7 +107,11 @@ class Balancer:
             changed = changed or ring.state == MOVING
             if sound and equalize:
                 ring.step(
-                    sample, readings, self.levels, fresh, not (agent.bleeders.count or agent.fans.count)
+                    sample,
+                    readings,
+                    levels,
+                    work & _SURVEY != 0,
+                    not (agent.bleeders.count or agent.fans.count),
                 )
             else:
                 ring.halt(BLOCKED)
@@ -99,14 +119,14 @@ class Balancer:
             self.refused_module = ring.refused_module
             if ring.response.silent_module != self.silent_module:
                 self.silent_module = ring.response.silent_module
-                self.ledger.close()  # it has counted charge that never moved
-            if fresh and state >= STALLED:
-                ring_ppm = ring.keeps_ppm(self.levels)
-        if fresh:
-            agent.decide(sample, readings, soc_ppm, estimator.capacity_mah, self.levels, ring_ppm)
+                ledger.close()  # it has counted charge that never moved
+            if work and state >= STALLED:
+                ring_ppm = ring.keeps_ppm(levels)
+        if work & _DECIDE:
+            agent.decide(sample, readings, soc_ppm, estimator.capacity_mah, levels, ring_ppm)
             self.capped_cell = agent.bleeders.capped_cell
 
-        if fresh or changed:
+        if changed or work & _DECIDE or state == MOVING:
             self._count_currents(sample, readings, state == MOVING)
         self.status = agent.branch | state << _RING_SHIFT
 

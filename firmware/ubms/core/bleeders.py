@@ -50,20 +50,26 @@ def choose(
             waiting += wants
             cell += 1
         if waiting > most:
-            cell = first
-            while cell < end:
-                bleed[cell] = 0
-                cell += 1
-            waiting = 0
-            while waiting < most:
-                highest = -1
+            # Strike off the lowest, or start from none and add the highest: whichever takes fewer passes.
+            change = -1
+            if waiting > 2 * most:
+                change = 1
+                waiting = 0
                 cell = first
                 while cell < end:
-                    if wanting[cell] > bleed[cell] and (highest < 0 or level[cell] > level[highest]):
-                        highest = cell
+                    bleed[cell] = 0
                     cell += 1
-                bleed[highest] = 1
-                waiting += 1
+            on = 1 - change >> 1
+            while waiting != most:
+                best = -1 << 29
+                chosen = cell = first
+                while cell < end:
+                    if level[cell] * change > best and bleed[cell] == on and wanting[cell]:
+                        best = level[cell] * change
+                        chosen = cell
+                    cell += 1
+                bleed[chosen] = 1 - on
+                waiting += change
         count += waiting
     return count
 

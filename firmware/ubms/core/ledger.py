@@ -140,10 +140,10 @@ def correct(
 class Ledger:
     def __init__(self, config: "Config") -> None:
         cells = self._cells = config["cells"]
-        self._level_ppm = zeros("i", cells)
-        self._change_ppm = zeros("i", cells)
+        self._module_change_ppm = zeros("i", config["modules"])
         self._given = zeros("i", 4)
         self._means = zeros("i", 2)
+        self.level_ppm = zeros("i", cells)  # good while the ledger is open
         self.moved_q8 = zeros("i", cells)
         self.anchor_ppm = zeros("i", cells)  # each account's estimate, when nothing had been moved
         self.size = 0  # the cells in an account, or 0 while the ledger is closed
@@ -169,11 +169,8 @@ class Ledger:
 
     def step(
         self, estimator: "Estimator", current_ua: "array[int]", flowing: bool, pack_ma: int, most_ppm: int
-    ) -> "array[int]":
-        """Enter the period that has just ended, and return the cells' levels, good until the next call.
-
-        No bias is taken to exceed `most_ppm`.
-        """
+    ) -> None:
+        """Enter the period that has just ended. No bias is taken to exceed `most_ppm`."""
         soc_ppm = estimator.soc_ppm
         size = self._size
         fade = self._fade(pack_ma)
@@ -181,10 +178,11 @@ class Ledger:
         if self.fades == _CLOSES_AFTER or self.size != size:
             self.size = size if flowing else 0
             if not flowing:
-                return soc_ppm
+                return
             fade = 16
         accounts = self._cells // size
-        change, means = self._change_ppm, self._means
+        means = self._means
+        change = self._module_change_ppm if size > 1 else self.level_ppm  # a level overwrites its own change
         self._given[_FADE_Q4] = fade
         post(
             self.moved_q8,
@@ -198,8 +196,7 @@ class Ledger:
             self._given,
             means,
         )
-        correct(self._level_ppm, soc_ppm, self.moved_q8, change, accounts, size, means, most_ppm)
-        return self._level_ppm
+        correct(self.level_ppm, soc_ppm, self.moved_q8, change, accounts, size, means, most_ppm)
 
     def _fade(self, pack_ma: int) -> int:
         """Sixteenths to fade by. Under C/100 a current may be the sensor's offset, and counts as none."""

@@ -84,6 +84,17 @@ def span(soc_ppm: int, rise_100uv: int, ocv_100uv: ptr32, steps: int) -> int:
     return (last - first) * step_ppm * rise_100uv // (risen if risen > rise_100uv else rise_100uv)
 
 
+@micropython.viper
+def extreme(values: ptr32, count: int, sign: int) -> int:
+    """The highest of values from 0 to 2^29, or with a sign of -1 the lowest. `max` is far slower."""
+    best = -1 << 29
+    while count:
+        count -= 1
+        if values[count] * sign > best:
+            best = values[count] * sign
+    return best * sign
+
+
 class Levels:
     def __init__(self, config: "Config") -> None:
         self._cells = config["cells"]
@@ -119,7 +130,7 @@ class Levels:
         self.low_ppm = result[_LOW]
         self.high_ppm = result[_HIGH]
         self.plain_100uv = sample.cell_100uv[result[_LOW_AT]] + _PLAIN_100UV if self._flat else 0
-        self._weigh_doubt(max(sigma_ppm), readings.high_100uv)
+        self._weigh_doubt(extreme(sigma_ppm, self._cells, 1), readings.high_100uv)
         hundredths_c = min(abs(sample.current_ma) * 100 // self._rated_mah, 10_000)
         self._doubt_load(hundredths_c)
         self._watch_lowest(hundredths_c)

@@ -6,6 +6,7 @@ and in `charge` mode how nearly full it is, so that cells of unequal capacity me
 
 from ubms.core.bleeders import Bleeders
 from ubms.core.fans import NO_LOAD, Fans
+from ubms.core.levels import extreme
 from ubms.core.modes import (
     AT_FLOOR,
     BLEEDING,
@@ -203,7 +204,7 @@ class Passive:
         self, sample: "Sample", level: "array[int]", levels: "Levels", ring_ppm: int, apart_q14: int
     ) -> int:
         goal = self._goal_ppm
-        lowest, highest = min(level), max(level)
+        lowest, highest = extreme(level, self._cells, -1), extreme(level, self._cells, 1)
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.
         to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
