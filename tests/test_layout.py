@@ -11,7 +11,10 @@ PHYSICS = ("cells", "chemistry", "flyback", "pack", "power_path", "gate_drivers"
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Leaving out what only the type checker imports."""
+    tree = ast.parse(path.read_text())
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
-_MOST_BUSY_TICKS = const(8)
+_LONGEST_BUSY_MS = const(2050)  # a diagnostic gives way to busy ticks for this long
+_ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
 _ROOM_PER_CELL = const(128)
 
 
@@ -44,7 +45,7 @@ class App:
             self.inverter = inverter.Inverter(self.state.config, port.can(config))
         self._tick_ms = config["tick_ms"]
         self._settings_seen = self.state.settings.changes
-        self._flags = self._busy_ticks = 0
+        self._flags = self._busy_ms = 0
 
     def run(self) -> None:
         """Returns only for maintenance."""
@@ -95,10 +96,9 @@ class App:
                 self._settings_seen = state.settings.changes
                 self.inverter.configure(state.config)
             self.inverter.step(elapsed_ms, out)
-        # A diagnostic gives way to a busy tick, but not for ever.
-        self._busy_ticks += 1
-        if not busy or self._busy_ticks > _MOST_BUSY_TICKS:
-            self._busy_ticks = 0
+        self._busy_ms += elapsed_ms
+        if not busy or self._busy_ms > _LONGEST_BUSY_MS or elapsed_ms > _ROOMY_TICK_MS:
+            self._busy_ms = 0
             hardware.frontend.diagnose()
 
     def save(self) -> None:
