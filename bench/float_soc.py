@@ -62,6 +62,8 @@ class FloatCell:
         r_charge, r_discharge, r_knee, r1, r2, r3, shift, hysteresis, error = self.terms
         charge = (pack.rate + balance_rate) * pack.hours
         self.soc = min(max(self.soc + charge, 0.0), 1.0)
+        if abs(pack.rate) < 0.019:
+            charge = balance_rate * pack.hours
         self.branch = min(max(self.branch + charge / pack.reach, -1.0), 1.0)
         self.own_rate += (balance_rate - self.own_rate) * pack.shares[3]
         series, pairs = r_charge if pack.rate > 0 else r_discharge, r1 + r2 + r3

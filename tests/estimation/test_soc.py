@@ -157,3 +157,12 @@ def test_pack_soc_follows_the_cells_that_limit_it():
     assert pack_of([0.5, 0.5], (2778, 2000)).soc_pct == pytest.approx(50, abs=0.05)
     assert pack_of([0.7, 1]).soc_pct == pytest.approx(100, abs=0.05)
     assert pack_of([0, 0.3]).soc_pct == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize("offset_c", [0.01, -0.01])
+def test_a_sensors_offset_through_a_long_rest_does_not_turn_the_hysteresis(offset_c):
+    rig = Simulated(soc=0.6, tick_ms=30_000, estimate_s=30)
+    rig.offset_a = offset_c * 2.778
+    rig.run(1800, -50 * offset_c)
+    rig.run(86_400, 0)
+    assert abs(rig.error_pct()) < 2

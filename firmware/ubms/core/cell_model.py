@@ -50,11 +50,13 @@ _OWN_SETTLING = const(7)
 _OWN_WEIGHT = const(8)
 _CAPACITY_MAH = const(9)
 _REACH = const(10)  # the charge that takes h from 0 to 1
-_GIVEN = const(11)
+_STRAY = const(11)  # charge that may be only the sensor's offset, and must not move h
+_GIVEN = const(12)
 
 _BRIEF_GAP_S = const(30)
 _PRIOR_MS = const(100_000)  # the load since the start counts for half after this
 _RELAXED_MS = const(30_000_000)
+_OFFSET_RATE = const(20)  # C/50
 _REST_RATE = const(51)
 _UNKNOWN_RATE = const(128)  # by which the load before the start may have differed
 
@@ -88,6 +90,7 @@ def predict(
     now = given[_RATE] << pad >> pad
     knee = given[_KNEE_RATE] << pad >> pad
     pack_charge = given[_CHARGE] << pad >> pad
+    stray = given[_STRAY] << pad >> pad
     capacity_mah = given[_CAPACITY_MAH]
     reach = given[_REACH]
     side = _CHARGING if now > 0 else _DISCHARGING
@@ -122,7 +125,7 @@ def predict(
         socs[cell] = value
         soc_ppm[cell] = ((value >> 10) + 1 >> 1) * 15_625 >> 11
 
-        value = branches[cell] + charge  # from 0 to twice the reach
+        value = branches[cell] + charge - stray  # from 0 to twice the reach
         if value < 0:
             value = 0
         elif value >> 1 > reach:
@@ -220,6 +223,7 @@ class CellModel:
             self.unknown >> 15
         )
         given[_CHARGE] = period.charge
+        given[_STRAY] = period.charge if -_OFFSET_RATE < mean_rate < _OFFSET_RATE else 0
 
     def run(
         self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16

@@ -18,7 +18,7 @@ from ubms.core.summary import Summary
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
-_SLICE_CELLS = const(56)
+_SLICE_CELLS = const(34)
 _OTHER_TICKS = const(5)  # of a period: one to begin it, one for the pack, and three left to the balancer
 _GENTLE_RATE = const(102)  # C/10
 _NONE = (0, 0, 0, 0)
@@ -163,7 +163,7 @@ class Estimator(Summary):
         if self.stage == _PACK:
             self._sum_up(self.soc_ppm, self.sigma_ppm, capacity.gains, scales, self.resistance.sure)
             if not period.held:
-                self.limits.finish(period, readings, self.pack_soc_ppm)
+                self.limits.finish(period, readings, self.pack_soc_ppm, self.pack_sigma_ppm)
             self.stage, self.ready = _DONE, True
             self._publish_limits()
             return

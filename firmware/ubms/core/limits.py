@@ -48,6 +48,7 @@ _MARGIN = const(240)  # of 256: the resistance is an estimate
 _TAPER_DK = const(100)
 _TAPER_PPM = const(50_000)
 _PPM_PER_RATE = const(13)  # ten seconds of discharge take about a fifth of what is left
+_MOST_RESERVE_PPM = const(100_000)
 _LEAST_RATE = const(512)
 _LEAST_SHARE = const(102)  # SoC alone never stops the current, since it may be wrong
 
@@ -177,7 +178,7 @@ class Limits:
             period.cell_100uv, self.r_chg_uohm, self.r_dis_uohm, period.rate <= 0,
         )  # fmt: skip
 
-    def finish(self, period: Period, readings: Readings, pack_soc_ppm: int) -> None:
+    def finish(self, period: Period, readings: Readings, pack_soc_ppm: int, sigma_ppm: int) -> None:
         """Derate and publish. Without a reading nothing is allowed."""
         table, capacity_mah = self.table, self.table[_CAPACITY_MAH]
         if period.read_ms:
@@ -190,9 +191,9 @@ class Limits:
             left_ppm = pack_soc_ppm if side else 1_000_000 - pack_soc_ppm
             share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
             current_ma = scale(rated_ma, share, 1024)
-            most = clamp(
-                _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE), 0, MAX_RATE
-            )
+            # Near an end, the knee may be nearer than the estimate says.
+            left_ppm = clamp(left_ppm - clamp(3 * sigma_ppm, 0, _MOST_RESERVE_PPM), 0, 400_000)
+            most = _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE)
             for kind in range(2):  # what may be held is never more than the peak
                 rate = clamp(table[slot + _PEAK_RATE + kind] * _MARGIN >> 8, 0, most if kind else MAX_RATE)
                 current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)

@@ -181,7 +181,8 @@ class Resistance:
             self.marking = False  # the slope has kept its sign
         if not self.windowing and self.window_ms >= _WINDOW_MS:
             self.windowing = True
-            if self.sure and self.credit >= 0:  # the first windows count for more
+            # Readings far apart cannot tell the pairs from the rest. The first windows count for more.
+            if self.sure and self.credit >= 0 and period.span_ms < _WINDOW_MS >> 1:
                 self.window_gain = _WINDOW_GAIN + self.haste
                 self.haste = self.haste * 31 >> 5
         if self.marking:

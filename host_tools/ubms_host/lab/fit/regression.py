@@ -15,17 +15,18 @@ from scipy import linalg, ndimage, optimize, sparse
 
 from ubms_host.lab.fit.survey import ROOM_C, CyclerTest, Floats, Survey
 
-SOC_NODES = np.array([0, 3, 6, 10, 15, 20, 30, 40, 50, 60, 70, 80, 90, 96, 100]) / 100
+SOC_NODES = np.array([0, 4, 7, 10, 13, 17, 22, 30, 40, 50, 60, 70, 80, 90, 96, 100]) / 100
 OCV_NODES = np.linspace(0, 1, 129)
 CHARGE, DISCHARGE, KNEE, RC1, RC2, RC3, SHIFT, HYSTERESIS = range(8)
 TERMS = 8
 ACTIVATION_K = 2500.0  # Arrhenius slope of resistance where no test shows it: double for 25 K colder
+WARMING_K = 5
 SKEW_S = 0.35  # after an edge a logger's voltage may still be the old one
-SLOW_WEIGHT = 0.5  # a pack sees loads like the dynamic tests', so those decide where the two disagree
+SLOW_WEIGHT = 0.3  # a pack sees loads like the dynamic tests', so those decide where the two disagree
 TYPICAL_SLOPE_V, STEEP_SLOPE_V = 0.7, 4.0  # of the OCV, over the whole SoC
 
 # What a volt of difference between neighbouring nodes costs, beside a volt of error in a whole test
-RESISTANCE_BY_SOC, RESISTANCE_BY_TEMP, BY_DIRECTION = 0.15, 0.02, 0.1
+RESISTANCE_BY_SOC, RESISTANCE_BY_TEMP, BY_DIRECTION = 0.1, 0.02, 0.1
 SHIFT_BY_SOC, SHIFT_BY_TEMP = 0.02, 0.02
 HYSTERESIS_BY_SOC, HYSTERESIS_BY_TEMP, HYSTERESIS_ITSELF = 0.05, 0.1, 0.003
 OCV_BENDS = 0.3
@@ -64,6 +65,11 @@ class Grid:
                 groups.append([celsius])
         measured = sorted({round(float(np.mean(group))) for group in groups})
         nodes = list(measured)
+        # Tests at another temperature are also of another day, and often of an older cell. A cell that merely
+        # warms under load should not take that on, so a node just above room temperature follows the room's.
+        room = min(measured, key=lambda celsius: abs(celsius - ROOM_C))
+        if room < measured[-1] and measured[measured.index(room) + 1] > room + 2 * WARMING_K:
+            nodes.insert(measured.index(room) + 1, room + WARMING_K)
         while nodes[0] > -15:
             nodes.insert(0, nodes[0] - 15)
         while nodes[-1] < 45:
@@ -193,7 +199,11 @@ class Regression:
     def _importance(self, test: CyclerTest) -> float:
         brisk = np.max(np.abs(test.current_a)) > 0.3 * self.found.capacity_ah
         reach = min(1.0, 0.2 + float(np.ptp(test.soc)))
-        return reach * (1.0 if test.dynamic or brisk else SLOW_WEIGHT)
+        if not test.dynamic:
+            return reach * (1.0 if brisk else SLOW_WEIGHT)
+        # A pulse test is mostly rest, and says less of a cell at work than a drive cycle does.
+        loaded = np.average(np.abs(test.current_a) > 0.01 * self.found.capacity_ah, weights=test.step_s)
+        return reach * max(float(loaded), 0.1)
 
     def solve(self, shape: Shape, bounded: bool = True) -> tuple[Solution, Floats]:
         """The best tables for a shape, and the rows' residuals."""
@@ -252,7 +262,8 @@ class Regression:
         ]
         stiffness = np.clip((TYPICAL_SLOPE_V / np.maximum(flattest, 1e-3)) ** 0.7, 0.15, 30)[:, None]
         along_soc = np.kron(np.eye(temps), stiffness * np.diff(np.eye(socs), axis=0))
-        tie = np.where(grid.measured[1:] & grid.measured[:-1], 1.0, 100.0)[:, None]
+        above_coldest = grid.celsius[:-1] >= grid.celsius[grid.measured][0]
+        tie = np.where(grid.measured[1:] & above_coldest, 1.0, 100.0)[:, None]
         along_temp = np.kron(tie * np.diff(np.eye(temps), axis=0), np.eye(socs))
         relative = np.repeat(1 / arrhenius, socs)
 

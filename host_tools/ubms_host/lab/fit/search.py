@@ -8,17 +8,15 @@ import numpy as np
 from ubms_host.lab.fit.regression import Grid, Regression, Shape, Solution, drive_of, usable
 from ubms_host.lab.fit.survey import ROOM_C, CyclerTest, Survey
 
-USUAL = Shape(fast_s=4, middle_s=50, slow_s=1200, knee_c=1, hysteresis_width=0.06)
+USUAL = Shape(fast_s=6, middle_s=50, slow_s=2000, knee_c=1, hysteresis_width=0.06)
 CHOICES = {
     "middle_s": (15, 30, 50, 90),
-    "fast_s": (2, 4, 8),
+    "fast_s": (2, 4, 6, 10),
     "slow_s": (400, 700, 1200, 2000),
     "knee_c": (0.3, 1, 3),
-    "hysteresis_width": (0.02, 0.06, 0.15),
+    "hysteresis_width": (0.04, 0.06, 0.15),
 }
-WORTH_CHANGING = (
-    0.985  # the cost is flat near its least, and a small gain there does not carry to other tests
-)
+WORTH_CHANGING = 0.96  # the cost is flat near its least, and a small gain there does not carry to other tests
 SEARCH_ROWS = 600
 NEAR_ROOM_K = 27
 
