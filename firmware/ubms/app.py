@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
+_COLLECT_MS = const(45)
 _LONGEST_BUSY_MS = const(2050)  # a diagnostic gives way to busy ticks for this long
 _ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
 _ROOM_PER_CELL = const(128)
@@ -121,6 +122,10 @@ class App:
 
     def idle(self, due: int) -> None:
         """Serve the host until the next tick. Each turn is short, and none waits for the host."""
+        # The console's garbage slows each call whose frame is on the heap. Clear it while there is time.
+        if self.console.littered and time.ticks_diff(due, time.ticks_ms()) > _COLLECT_MS:
+            self.console.littered = False
+            gc.collect()
         while (left_ms := time.ticks_diff(due, time.ticks_ms())) > 0:
             if not self.console.serve(left_ms > _QUIET_MS):
                 self.console.rest(left_ms)

@@ -50,6 +50,7 @@ class Console:
         self._typed_first = self._typed_count = 0
         self._reply: "Iterator[str | None] | None" = None
         self._awaits_tick = False
+        self.littered = False  # it has allocated since the loop last collected
 
     def step(self, elapsed_ms: int) -> None:
         self._awaits_tick = False
@@ -158,6 +159,7 @@ class Console:
         self._say(PROMPT)
 
     def _say(self, text: bytes) -> None:
+        self.littered = True
         if self._recorder.on:
             self._outbox.put(TEXT, BytesIO(text), len(text))
         else:
