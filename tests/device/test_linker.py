@@ -182,3 +182,11 @@ def test_a_swap_stays_in_the_one_form_that_does_not_allocate():
     printed, texts = run_linked(app="def main():\n a, b = 1, (2, 3)\n a, b = b, a\n print(a, b)")
     assert printed == "(2, 3) 1"
     assert "a, b = b, a" in texts["app"]
+
+
+def test_four_values_are_assigned_one_by_one_unless_one_reads_another():
+    printed, texts = run_linked(
+        app="def main():\n a, b, c, d = 1, 2, 3, 4\n a, b, c, d = d, c, b, a\n print(a, b, c, d)"
+    )
+    assert printed == "4 3 2 1"
+    assert "    d = 4\n" in texts["app"]

@@ -13,7 +13,7 @@ from ubms_host.device.linker.merging import merge
 from ubms_host.device.linker.naming import shorten_arguments, shorten_private_attributes
 from ubms_host.device.linker.ordering import order_tables
 from ubms_host.device.linker.pruning import Pruner
-from ubms_host.device.linker.releasing import fill_release
+from ubms_host.device.linker.releasing import fill_release, hold_room_for_frames
 
 ENTRY = "ubms.app"
 APART = {"ubms", "ubms.config"}  # the host imports these on a board, and they must not bring in the rest
@@ -36,6 +36,7 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     shorten_private_attributes(nodes)
     linked = merge(trees, ENTRY, APART)
     fill_release(linked, ENTRY)
+    hold_room_for_frames(linked, ENTRY)
     for tree in linked.values():
         order_tables(tree)
     return {paths[name]: _printed(tree) for name, tree in linked.items()}

@@ -45,10 +45,13 @@ class Pruner(ast.NodeTransformer):
                 return node.body
         return node
 
-    def visit_Assign(self, node: ast.Assign) -> ast.AST | None:
-        return None if is_name(node.targets[0], "TYPE_CHECKING", "__all__") else self.generic_visit(node)
+    def visit_Assign(self, node: ast.Assign) -> ast.AST | list[ast.Assign] | None:
+        if is_name(node.targets[0], "TYPE_CHECKING", "__all__"):
+            return None
+        self.generic_visit(node)
+        return _one_by_one(node) or node
 
-    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST | None:
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST | list[ast.Assign] | None:
         return node.value and self.visit_Assign(ast.Assign([node.target], node.value))
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
@@ -60,6 +63,20 @@ class Pruner(ast.NodeTransformer):
                     _Unpadder().visit(node)
                 break
         return node
+
+
+def _one_by_one(node: ast.Assign) -> list[ast.Assign]:
+    """MicroPython builds a tuple to assign four values at once. Plain names that no value reads need none."""
+    match node:
+        case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)) if len(targets) == len(values) > 3:
+            names = [target.id for target in targets if isinstance(target, ast.Name)]
+            unsafe = (
+                isinstance(each, ast.Call | ast.Starred) or is_name(each, *names)
+                for each in ast.walk(node.value)
+            )
+            if len(names) == len(targets) and not any(unsafe):
+                return [ast.Assign([target], value) for target, value in zip(targets, values, strict=True)]
+    return []
 
 
 class _Unpadder(ast.NodeTransformer):

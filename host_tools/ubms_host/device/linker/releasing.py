@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from ubms_host.device.linker.pruning import is_name
 
 _MAIN, _BUILD, _RELEASE = "main", "_build", "_release_setup"
+_FRAME_BYTES = 2048
 
 
 def fill_release(trees: Mapping[str, ast.Module], entry: str) -> None:
@@ -27,6 +28,19 @@ def fill_release(trees: Mapping[str, ast.Module], entry: str) -> None:
         if function.name == _RELEASE and names:
             # MicroPython's `del` leaves the value in its slot, where the collector still finds it.
             function.body = ast.parse(f"global {', '.join(names)}\n{' = '.join(names + methods)} = None").body
+
+
+def hold_room_for_frames(trees: Mapping[str, ast.Module], entry: str) -> None:
+    """Keep a hole at the bottom of the heap, by holding it from the package's import until the release.
+
+    A bytecode function of over 11 words takes its frame from the first hole that fits. In a full heap that
+    search costs 13,000 cycles a call.
+    """
+    package = entry.partition(".")[0]
+    for node in trees[entry].body:
+        if isinstance(node, ast.FunctionDef) and node.name == _RELEASE:
+            trees[package].body[:0] = ast.parse(f"frames = [bytearray({_FRAME_BYTES})]").body
+            node.body += ast.parse(f"from {package} import frames\nframes[0] = None").body
 
 
 def _functions_in(node: ast.stmt) -> list[tuple[str, ast.FunctionDef]]:
