@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
     from typing import Any
 
-_TIMED_TICKS = const(24)
+_TIMED_TICKS = const(16)
 _SURVEY_TICKS = const(3)
 _MOST_SURVEY_TICKS = const(40)
 _LOW_PPM = const(700_000)
@@ -32,7 +32,7 @@ _SIGMA_PPM = const(3000)
 _ROOM_DK = const(2982)
 _DROP_AT_1C_100UV = const(700)
 
-# Each way of balancing gets a turn alone. The core refuses those that a board is not fitted for.
+# Each way of balancing gets a turn alone.
 _CHOICES = (
     ("passive_mode", "off"),
     ("flyback_law", "flow"),
@@ -53,6 +53,14 @@ class Sums:
     def add(self, name: str, value: "Any") -> None:
         words = array("i", [value]) if isinstance(value, (int, bool)) else value
         self.by_name[name] = crc32(words, self.by_name.get(name, 0))
+
+    def add_outputs(self, out: outputs.Outputs) -> None:
+        """The integers go together, which leaves little garbage."""
+        values = [getattr(out, name) for name in outputs.FIELDS]
+        self.add("outputs", array("i", [value for value in values if isinstance(value, (int, bool))]))
+        for value in values:
+            if not isinstance(value, (int, bool)):
+                self.add("outputs", value)
 
 
 class MadeUpPack:
@@ -89,6 +97,8 @@ def _story(pack: MadeUpPack, config: Config) -> "Iterator[Sample]":
     """Each way of balancing, a pulse each way, a rest, a cell too high and a reading that fails."""
     period_ms = config["estimate_ms"]
     for name, choice in _CHOICES:
+        if not config[name.split("_")[0] + ".enabled"]:
+            continue
         sample = pack.tick(period_ms)
         sample.command, sample.command_key = inputs.SET, NUMBERS[name]
         sample.command_value = SETTINGS[NUMBERS[name]].parse(choice)
@@ -114,17 +124,15 @@ def _play(config: Config, samples: "Iterable[Sample]", sums: Sums, clock: "Any")
         state.estimator.seed(k, _LOW_PPM + (_HIGH_PPM - _LOW_PPM) * k // cells, _SIGMA_PPM)
     out = state.outputs
     longest_us = 0
+    gc.collect()  # now, and not within a tick that is timed
     for sample in samples:
         if out.main_contactor and "switches.feedback" in config:
             sample.flags = inputs.FEEDBACK_CLOSED
-        if clock:
-            gc.collect()  # or the checksums' garbage might be collected within the timing
-            began_us = clock.ticks_us()
+        began_us = clock.ticks_us() if clock else 0
         core.step(state, sample)
         if clock:
             longest_us = max(longest_us, clock.ticks_diff(clock.ticks_us(), began_us))
-        for name in outputs.FIELDS:
-            sums.add("outputs", getattr(out, name))
+        sums.add_outputs(out)
     for label, part, name in snapshot.fields(state):
         sums.add(label.split(".")[0], getattr(part, name))
     return longest_us

@@ -65,6 +65,9 @@ class FakeBoard:
         (self.folder / name).write_bytes(content)
 
     def _boot(self, maintenance=False):
+        if (marker := self.folder / "ubms.maintenance").exists():
+            marker.unlink()
+            maintenance = True
         starts = (self.folder / "ubms.cfg").exists() and not (maintenance or self.strapped or self.boot_error)
         self.mode = "app" if starts else "repl"
         self._line = b""
@@ -112,6 +115,11 @@ class FakeBoard:
         if byte == b"\x01":
             self.mode = "raw"
             self._say(RAW_BANNER)
+        elif (
+            byte == b"\x04" and (self.folder / "ubms.cfg").exists() and not (self.strapped or self.boot_error)
+        ):
+            self._say(b"MPY: soft reboot\r\n")  # like the firmware, it shows no prompt until it is asked
+            self._boot()
         elif byte == b"\x04":
             error = f"Traceback (most recent call last):\r\n{self.boot_error}\r\n" if self.boot_error else ""
             self._say(f"MPY: soft reboot\r\n{error}MicroPython v1.25.0\r\n>>> ".encode())

@@ -169,6 +169,13 @@ def test_firmware_that_does_not_start_is_a_failure_with_the_boards_reason(plug):
         put(board, OLD)
 
 
+def test_a_maintenance_marker_left_by_an_interrupted_boot_does_not_keep_the_firmware_down(plug):
+    board = plug()
+    board.put("ubms.maintenance", b"")
+    put(board, OLD)
+    assert (board.mode, board.files()) == ("app", OLD)
+
+
 def test_a_fitted_strap_is_suggested_when_the_board_gives_no_reason(plug):
     board = plug()
     board.strapped = True

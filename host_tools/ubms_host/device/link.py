@@ -103,7 +103,7 @@ class Link:
                 continue
             if due:
                 send_at = now + pause_s if repeat else deadline
-                pause_s *= 1.5  # a slow board should not wake to a long queue
+                pause_s = min(1.5 * pause_s, 10 * REPEAT_S)  # a slow board should not wake to a long queue
         return heard
 
     def ask(self, command: str) -> str:

@@ -1,6 +1,7 @@
 """Taking a board from its running firmware to MicroPython's prompt, and back."""
 
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -59,12 +60,19 @@ def _stop_firmware(link: Link, force: bool) -> None:
 
 def await_firmware(link: Link) -> Identity:
     """Wait for the firmware to answer after a reset, or say why it does not."""
-    link.listen(b"", lambda heard: CONSOLE_PROMPT in heard, SETTLE_S)
-    if identity := link.identify(link.patience_s):
+    time.sleep(SETTLE_S)
+    # Bare returns first: a board that is slow to start would have to answer every longer greeting.
+    link.listen(
+        b"\r", lambda heard: CONSOLE_PROMPT in heard or REPL_PROMPT in heard, link.patience_s, repeat=True
+    )
+    if identity := link.identify(link.first_answer_s):
         return identity
     # The reason was printed before USB was up. A soft reset runs main.py again, in our hearing.
+    # It starts if all that stopped it was a maintenance marker left by an interrupted boot.
     restarted = re.compile(rb"soft reboot(.*?)(MicroPython v|" + CONSOLE_PROMPT + b")", re.DOTALL)
-    found = restarted.search(link.listen(b"\x04", restarted.search, link.patience_s))
+    heard = link.listen(b"\x04", restarted.search, SETTLE_S)
+    heard += link.listen(b"\r", lambda more: restarted.search(heard + more), link.patience_s, repeat=True)
+    found = restarted.search(heard)
     if found and found[2] == CONSOLE_PROMPT and (identity := link.identify(link.patience_s)):
         return identity
     said = (
