@@ -1,7 +1,7 @@
 """The SoC filter written plainly in floats, an object a cell. It runs on MicroPython and on CPython.
 
 It is the reference that the fixed-point kernels are tested and timed against, so it does the same work:
-cells take turns at the correction and at looking up their terms. It has no learned resistance or capacity,
+cells take turns at the correction, and keep their terms until they have moved. It has no learned resistance or capacity,
 and takes every reading as valid.
 
     pack = FloatPack(config.values, [0.6] * cells)
@@ -33,6 +33,7 @@ class FloatCell:
         self.soc, self.sigma, self.variance = soc, sigma, sigma * sigma
         self.branch = -1.0
         self.own_rate = 0.0
+        self.key = -1, -1
         self.terms: list[float] = []
 
     def update(self, volts: float, temp_c: float, balance_rate: float, turn_s: float) -> None:
@@ -45,8 +46,12 @@ class FloatCell:
 
     def look_up(self, temp_c: float) -> None:
         pack = self.pack
-        column, right = locate(pack.soc_nodes, self.soc)
-        row, warm = locate(pack.temp_nodes, temp_c)
+        key = int(self.soc * 256), int((temp_c - pack.temp_nodes[0] + 0.45) / 0.8)
+        if key == self.key:
+            return
+        self.key = key
+        column, right = locate(pack.soc_nodes, (key[0] + 0.5) / 256)
+        row, warm = locate(pack.temp_nodes, pack.temp_nodes[0] + key[1] * 0.8)
         cold_at = (row * len(pack.soc_nodes) + column) * 9
         warm_at = cold_at + len(pack.soc_nodes) * 9
         grid = pack.grid

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 # Mean RMSE and worst error, in points: near what a float filter tuned for each temperature scores.
 LIMITS = {
     **{("hg2_25c", trial): (0.5, 1.5) for trial in measured.TRIALS},
-    **{("hg2_0c", trial): (1.2, 3.8) for trial in ("true", "wrong")},
+    **{("hg2_0c", trial): (1.2, 3.8) for trial in measured.TRIALS},
     ("hg2_charge", "true"): (1.2, 2.0),
     ("lfp", "true"): (2.5, 5.0),
     ("lfp", "offset"): (3.0, 6.0),

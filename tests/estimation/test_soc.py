@@ -6,6 +6,7 @@ import pytest
 from bench.float_soc import FloatPack
 from tests.estimation.rig import A123, HG2, Rig, Simulated, profile_named
 from ubms.sample import CURRENT_FAILED, FAILED, HELD, LINK
+from ubms_host.config.units import from_dk
 
 
 @pytest.mark.parametrize(
@@ -22,9 +23,9 @@ def test_the_filter_tracks_a_float_reference_within_a_tenth_of_a_point(profile, 
             rate_c = chance.uniform(-1.5, 0.8)
         rig.run(1, rate_c)
         volts = [reading / 1e4 for reading in rig.sample.cell_100uv]
-        reference.step(rig.pack.current_a, volts, rig.pack.temp_c(0), [0, -0.1])
+        reference.step(rig.pack.current_a, volts, from_dk(rig.sample.temp_dk[0]), [0, -0.1])
         apart += [abs(rig.estimator.soc_ppm[k] / 1e4 - 100 * reference.cells[k].soc) for k in range(2)]
-    assert max(apart[120:]) < 0.1
+    assert max(apart[2 * 60 :]) < 0.1  # after the first minute
     assert rig.estimator.sigma_ppm[0] / 1e6 == pytest.approx(reference.cells[0].sigma, rel=0.1)
 
 

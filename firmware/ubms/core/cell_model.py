@@ -111,9 +111,9 @@ def predict(
             steps = value // capacity_mah
             balancing[cell] = value - steps * capacity_mah
             value = own_rates[cell] << pad >> pad
-            value += steps * given[_OWN_WEIGHT] - (value >> 15) * given[_OWN_SETTLING]
+            value += steps * given[_OWN_WEIGHT] - ((value >> 13) * given[_OWN_SETTLING] >> 2)
             own_rates[cell] = value
-            offset += (value >> 15) * pairs >> 8
+            offset += ((value >> 13) * pairs + 512) >> 10
             steps = steps * 611 >> 3
             charge += steps
             moved[cell] = (moved[cell] + steps) & 0x3FFFFFFF

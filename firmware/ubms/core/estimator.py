@@ -18,7 +18,7 @@ from ubms.core.summary import Summary
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
-_SLICE_CELLS = const(34)
+_SLICE_CELLS = const(42)
 _OTHER_TICKS = const(5)  # of a period: one to begin it, one for the pack, and three left to the balancer
 _GENTLE_RATE = const(102)  # C/10
 _NONE = (0, 0, 0, 0)

@@ -102,7 +102,7 @@ def correct(
                 variance += variance >> given[_ALARM_SHIFT]
                 sigma += sigma >> given[_ALARM_SHIFT] >> 2
 
-            shift = 6 if variance >> 18 else 0
+            shift = 6 if variance >> 26 else 4 if variance >> 18 else 0
             share = variance >> shift >> shift
             error = doubt * root >> 6 >> shift
             if error >> 15:
