@@ -1,8 +1,8 @@
 """The SoC filter written plainly in floats, an object a cell. It runs on MicroPython and on CPython.
 
 It is the reference that the fixed-point kernels are tested and timed against, so it does the same work:
-cells take turns at the correction, and keep their terms until they have moved. It has no learned resistance or capacity,
-and takes every reading as valid.
+cells take turns at the correction, and keep their terms until they have moved. It has no learned
+resistance or capacity, and takes every reading as valid.
 
     pack = FloatPack(config.values, [0.6] * cells)
     pack.step(current_a, cell_v, temp_c)  # once a second; then pack.cells[0].soc
