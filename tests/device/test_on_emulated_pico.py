@@ -81,7 +81,6 @@ def test_pico_168s_passes_its_self_test_with_its_outputs_off(ubms):
 
     with SerialPort(pico, after_step=watch) as port:
         status, said, complaint = ubms("selftest", "--port", port.name, *PATIENT)
-    print(said)
     assert status == 0, said + complaint
     assert "14 of 14 pass" in said
     assert "168 read" in said
