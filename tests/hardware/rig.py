@@ -25,7 +25,7 @@ def replayed(recording, folder):
 
 def assert_replays_exactly(recording, folder, ticks, snapshots=0):
     replay = replayed(recording, folder)
-    assert replay.difference is None
+    assert replay.difference is None, replay.difference
     assert replay.exact
     assert replay.ticks >= ticks
     assert replay.snapshots >= snapshots
