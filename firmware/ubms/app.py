@@ -4,6 +4,8 @@ import gc
 import sys
 import time
 
+import micropython
+
 from ubms import config as configuration
 from ubms import core
 from ubms.drivers.hardware import Hardware, port
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
+_CTRL_C = const(3)
 _COLLECT_MS = const(45)
 _LONGEST_BUSY_MS = const(2050)  # a diagnostic gives way to busy ticks for this long
 _ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
@@ -141,6 +144,7 @@ def _build() -> "App | None":
             config = configuration.decode(file.read())
         _open(HEADER_FILE).close()
     except (configuration.ConfigError, OSError) as error:
+        micropython.kbd_intr(_CTRL_C)
         refuse_to_run(str(error))
         return None
 

@@ -58,6 +58,14 @@ def test_ctrl_c_prints_a_hint_and_protection_goes_on(rig):
     assert "sensor 1, 70.0 C" in board.ask("faults")
 
 
+@pytest.mark.parametrize("name", ["pico-6s", "pyboard-6s"])
+def test_ctrl_c_while_the_app_starts_does_not_stop_it(rig, name):
+    board = rig(name, boot_s=0.055)
+    assert board.virtual.app is None
+    board.type(b"\x03", 2)
+    assert board.out.discharge_ok
+
+
 def test_with_no_monitor_nothing_is_driven_and_status_names_the_link(rig):
     board = rig(boot_s=0)
     board.wiring.chain.connected = 0
@@ -93,6 +101,8 @@ def test_a_damaged_configuration_is_named_and_drives_nothing(rig):
     board.reboot(3)
     assert "config_corrupt" in board.type(b"status\r")
     assert board.wiring.all_off()
+    board.type(b"\x03")
+    assert board.virtual.at_prompt
 
 
 @pytest.mark.parametrize("name", ["pico-6s", "pyboard-6s"])
