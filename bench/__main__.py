@@ -11,7 +11,6 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
-# Where two studies give one key, the earlier wins: the emulated Pico's figure over the bare core's.
 STUDIES = ("board", "balancing", "estimation", "kernels", "converter", "lab")
 TIMED_STUDIES = ("replay",)  # these have the machine to themselves
 OUTPUT = Path("build/bench.json")
@@ -64,7 +63,7 @@ def main(wanted: list[str]) -> None:
 
     figures: Figures = dict.fromkeys(TARGETS)
     for result in results:
-        figures |= {key: value for key, value in result.items() if figures.get(key) is None}
+        figures |= result
     OUTPUT.parent.mkdir(exist_ok=True)
     OUTPUT.write_text(json.dumps(figures, indent=2) + "\n")
     Console().print(table(figures))

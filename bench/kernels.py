@@ -47,7 +47,7 @@ def measure() -> dict[str, float]:
         raise LookupError(f"no kernel of {missing} ran. Bring SOC_MODULES in line with the estimator")
     filter_cycles = max(sum(tick[name] for tick in period for name in soc_names) for period in periods)
     return {
-        "soc_cycles_per_cell": round(filter_cycles / board.pack.cells),
+        "soc_kernel_cycles_per_cell": round(filter_cycles / board.pack.cells),
         "kernel_cycles_worst_tick_168": max(tick.total() for tick in ticks),
     } | {f"kernel_{name.replace('.', '_')}_cycles_168": max(tick[name] for tick in ticks) for name in names}
 

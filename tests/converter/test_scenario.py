@@ -38,7 +38,7 @@ def test_the_shipped_scenario_meets_the_papers_claims(ubms):
 @pytest.mark.parametrize(("soc_pct", "power_w"), [(99, 100_000), (3, -100_000)])
 def test_an_overload_takes_the_worst_cell_near_its_limit_and_no_further(name, soc_pct, power_w):
     board = load_board(name)
-    found = run_overload(Overload(soc_pct=soc_pct, power_w=power_w, seconds=120), board)
+    found = run_overload(Overload(soc_pct=soc_pct, power_w=power_w, seconds=300), board)
     assert found.trips == []
     assert found.empty_v <= found.cell_min_v < found.cell_max_v <= found.full_v
     assert min(found.cell_min_v - found.empty_v, found.full_v - found.cell_max_v) < 0.1

@@ -234,6 +234,10 @@ class CellModel:
             self.own_rates, period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv,
         )  # fmt: skip
 
+    def recent_load(self) -> int:
+        """The size of the rate that the cells have yet to relax from."""
+        return max(self.activity, self.unknown) >> 15
+
     def knee_share(self, rate: int) -> int:
         """How much of the knee's resistance is left at a rate, in 2^-10."""
         return self._knee_rate * ONE_C // (self._knee_rate + rate)

@@ -31,7 +31,9 @@ _DONE = const(3)
 
 # What is saved: a head, then for each cell its SoC, capacity, sigma with hysteresis, and scales
 _SAVED_VERSION = const(1)
-_HEAD = const(3)
+_LOAD = const(3)  # how hard the pack had been working: it may not have relaxed by the next start
+_HEAD = const(4)
+_MOST_LOAD = const(4096)  # 4C
 _WORDS = const(4)
 _UNWATCHED_PPM = const(5000)  # the least sigma after a restart
 
@@ -70,6 +72,7 @@ class Estimator(Summary):
 
     def reset(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
+        self.restored_load = 0
         self.resistance.reset()
         for cell in range(self._cells):
             self.seed(cell, 500_000, 0)
@@ -99,6 +102,7 @@ class Estimator(Summary):
         """What is worth keeping over a restart. Scales are in percent of the profile's resistance."""
         words = zeros("i", _HEAD + _WORDS * self._cells)
         words[0], words[1], words[2] = _SAVED_VERSION, self._cells, self._profile_mah
+        words[_LOAD] = self.model.recent_load()
         for cell in range(self._cells):
             at = _HEAD + _WORDS * cell
             sigma = (self.sigma_ppm[cell] + 99) // 100 if self.filter.variances[cell] else 0
@@ -111,8 +115,9 @@ class Estimator(Summary):
     def restore(self, words: "array[int]") -> bool:
         """Take what `saved` gave, before the first tick. A SoC that the first voltage belies is dropped."""
         head = (_SAVED_VERSION, self._cells, self._profile_mah)
-        if len(words) != _HEAD + _WORDS * self._cells or tuple(words[:_HEAD]) != head:
+        if len(words) != _HEAD + _WORDS * self._cells or tuple(words[:_LOAD]) != head:
             return False
+        self.restored_load = clamp(words[_LOAD], 0, _MOST_LOAD)
         for cell in range(self._cells):
             at = _HEAD + _WORDS * cell
             sigma_ppm = (words[at + 2] >> 8 & 0xFFFF) * 100
@@ -150,6 +155,7 @@ class Estimator(Summary):
         period = self.period
         if not self.ready:  # a pack found full, and not charging, has not been drawn on
             self.model.forget(period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE)
+            self.model.unknown = max(self.model.unknown, self.restored_load << 15)
         self.model.begin(period)
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)

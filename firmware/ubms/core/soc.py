@@ -126,11 +126,14 @@ def correct(
 
 def soc_at(ocv: ptr32, volts_100uv: int) -> int:
     """The SoC in ppm at which the OCV is this."""
-    for segment in range(OCV_SEGMENTS):
-        if volts_100uv < ocv[segment + 1]:
-            part = (volts_100uv - ocv[segment]) * 15_625 // (ocv[segment + 1] - ocv[segment])
-            return max((segment * 15_625 + part) >> 1, 0)
-    return 1_000_000
+    segment = 0
+    leap = OCV_SEGMENTS >> 1
+    while leap:
+        if ocv[segment + leap] <= volts_100uv:
+            segment += leap
+        leap >>= 1
+    part = (volts_100uv - ocv[segment]) * 15_625 // (ocv[segment + 1] - ocv[segment])
+    return (segment * 15_625 + clamp(part, 0, 15_625)) >> 1
 
 
 def from_ppm(ppm: int) -> int:
@@ -221,4 +224,4 @@ class SocFilter:
             implied = self._view[seen + _IMPLIED]
             bound = 3 * self._view[seen + _DOUBT] + (self.sigma_ppm[cell] >> 2)
             if unseeded[cell - first] or not -bound <= implied - (self.socs[cell] >> 12) <= bound:
-                self.seed(cell, implied * 15_625 >> 10, MAX_SIGMA_PPM)
+                self.seed(cell, soc_at(self._ocv, self._view[seen]), MAX_SIGMA_PPM)

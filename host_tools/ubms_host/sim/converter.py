@@ -20,7 +20,7 @@ from ubms_host.sim.pack import make_pack
 
 VERSION = 1
 _TICK_MS = 100
-_START_S = 30  # the longest wait for the core's permissions
+_START_S = 180  # of rest: near an end, the core's limits are cautious until it is sure of the SoC
 _LOCK_CYCLES = 6  # of the grid, for the inverter to start
 _MEASURED_CYCLES = 3  # at the end of a step, for its power factor
 _STABLE_WITHIN = 0.01  # of the trip current
@@ -62,8 +62,6 @@ def _started(board: Board, soc_pct: float, seed: int) -> DirectBoard:
     direct = DirectBoard(board, make_pack(board, soc_pct / 100, seed), seed=seed)
     for _ in range(_START_S * 1000 // board.tick_ms):
         direct.tick(0)
-        if direct.outputs.charge_limit_ma and direct.outputs.discharge_limit_ma:
-            break
     return direct
 
 
