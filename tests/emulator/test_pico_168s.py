@@ -31,11 +31,11 @@ def test_its_recording_replays_exactly(probe, figures, tmp_path):
 
 
 def test_its_worst_tick_is_no_slower_than_measured_which_misses_the_750_000_cycle_target(figures):
-    assert figures["tick_cycles_168"] <= 1_500_000
+    assert figures["tick_cycles_168"] <= 1_250_000
 
 
 def test_its_free_heap_is_no_less_than_measured_which_misses_the_100_kb_target(figures):
-    assert figures["free_ram_168"] >= 28_000
+    assert figures["free_ram_168"] >= 30_000
 
 
 def test_its_worst_tick_takes_35_ms_with_its_waits_and_80_with_a_diagnostic(figures):
