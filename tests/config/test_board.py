@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -5,7 +6,9 @@ import pytest
 
 from ubms import config as compiled
 from ubms_host.config.board import load_board, nearest_sensors, shipped_boards
+from ubms_host.config.pins import PYBOARD_GATES
 from ubms_host.errors import BadInput
+from ubms_host.shipped import FIRMWARE_PACKAGE
 
 
 def edited(tmp_path, name, old, new):
@@ -113,3 +116,10 @@ def test_the_samples_of_version_1_still_open():
         home["inverter.enabled"],
     ) == (16, 20_000, 1, 1)
     assert (ring["cells"], ring.text("flyback.gates"), ring["flyback.max_duty"]) == (6, "GP0,GP2", 7000)
+
+
+def test_the_host_offers_just_the_gate_pins_that_the_stm32_driver_has_timers_for():
+    """The driver imports pyb, so the host cannot take its table from there."""
+    driver = ast.parse((FIRMWARE_PACKAGE / "drivers" / "stm32.py").read_text())
+    (table,) = (node for node in driver.body if ast.unparse(node).startswith("TIMER_CHANNELS ="))
+    assert set(ast.literal_eval(table.value)) == set(PYBOARD_GATES)

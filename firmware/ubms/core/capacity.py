@@ -36,7 +36,6 @@ _RESTORED_VARIANCE = const(944)  # (3 %)^2
 _AGEING = const(10)  # (0.3 %)^2 a span
 _REST_RATE = const(20)  # C/50
 _REST_MS = const(600_000)
-_EVERY_MS = const(4000)
 
 
 @micropython.viper
