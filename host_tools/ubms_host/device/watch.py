@@ -1,6 +1,5 @@
 """Turns what a board streams into the monitor's view of it."""
 
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from ubms.core.balancer import explain
 from ubms.core.faults import CLEAR, FAULTS
 from ubms.link.pages import LEVELS, place_words
 from ubms.sample import CURRENT_FAILED, FAILED
+from ubms_host.background import Background
 from ubms_host.config.units import from_dk
 from ubms_host.device.follower import Follower
 from ubms_host.device.link import CONSOLE_PROMPT, printable
@@ -113,24 +113,18 @@ class Watch:
         self._unfinished = ""  # of the console's present line
         self._lines: deque[str] = deque(maxlen=1000)
         self._commands: deque[str] = deque()
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._failure: Exception | None = None
+        self._background = Background(self._run)
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        self._background.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        self._thread.join()
+        self._background.stop()
 
-    def _run(self) -> None:
-        try:
-            while not self._stopping.is_set():
-                self.step()
-        except Exception as error:
-            self._failure = error
+    def _run(self, stopping: Callable[[], bool]) -> None:
+        while not stopping():
+            self.step()
 
     def step(self) -> None:
         while self._commands:
@@ -156,8 +150,7 @@ class Watch:
             self._places = self._places | {record.fault: record.place}
 
     def look(self) -> tuple[Standing, View | None]:
-        if self._failure:
-            raise self._failure
+        self._background.check()
         follower, latest = self._follower, self._latest
         age_s = None if follower.tick_at is None else time.monotonic() - follower.tick_at
         stale_s = STALE_S + (latest[0].config["tick_ms"] / 1000 if latest else 0)

@@ -52,7 +52,7 @@ class DirectBoard:
             else [(k // 12, 1 + k % 12) for k in range(pack.cells)]
         )
         self._contactors = config["switches.contactors"]
-        self._sensor_cells = _sensor_cells(config.table("cell_sensor"), config.table("sensor_module"), pack)
+        self._sensor_cells = pack.sensor_cells(board.sensor_modules)
         pack.switching_share = 1 - config["quiet_ms"] / board.tick_ms
 
         self._sensors = sensors = sensors or Sensors()
@@ -181,14 +181,3 @@ class DirectBoard:
             sample.monitor_device = 1
             for readings in (sample.cell_100uv, sample.temp_dk):
                 readings[:] = array("H", [inputs.FAILED] * len(readings))
-
-
-def _sensor_cells(cell_sensor: "array[int]", sensor_module: "array[int]", pack: Pack) -> list[int]:
-    """The cell that each thermistor touches: the middle one of those that it stands for."""
-    touched = []
-    for sensor, module in enumerate(sensor_module):
-        cells = [cell for cell, its in enumerate(cell_sensor) if its == sensor] or [
-            module * pack.module_cells
-        ]
-        touched.append(cells[len(cells) // 2])
-    return touched

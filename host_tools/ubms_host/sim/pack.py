@@ -80,6 +80,14 @@ class Pack:
     def temp_c(self, cell: int) -> float:
         return self.state.temp_c[cell]
 
+    def sensor_cells(self, sensor_modules: list[int]) -> list[int]:
+        """The cell that each thermistor touches: a module's are evenly spaced along it."""
+        cells = []
+        for sensor, module in enumerate(sensor_modules):
+            place, count = sensor_modules[:sensor].count(module), sensor_modules.count(module)
+            cells.append(module * self.module_cells + (2 * place + 1) * self.module_cells // (2 * count))
+        return cells
+
     def terminal_v(self, cell: int) -> float:
         if self.bleed[cell] or any(self.fan) or any(self.duty):
             return self.voltages()[cell]

@@ -2,12 +2,12 @@
 
 import os
 import select
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol, Self
 
+from ubms_host.background import Background
 from ubms_host.errors import UbmsError
 
 _STEP_S = 0.01
@@ -47,20 +47,16 @@ class SerialPort:
         os.set_blocking(self._near, False)
         self.name = os.ttyname(self._far)
         self._backlog = bytearray()
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._serve_aside, daemon=True)
-        self._failure: Exception | None = None
+        self._background = Background(self.serve)
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        self._background.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        self._thread.join()
+        self._background.stop()
         self.close()
-        if self._failure:
-            raise self._failure
+        self._background.check()
 
     def close(self) -> None:
         os.close(self._near)
@@ -75,12 +71,6 @@ class SerialPort:
             due = max(due + _STEP_S / self._speed, time.monotonic() - _MOST_BEHIND_S)
             self._receive()
             time.sleep(max(due - time.monotonic(), 0))
-
-    def _serve_aside(self) -> None:
-        try:
-            self.serve(self._stopping.is_set)
-        except Exception as error:
-            self._failure = error
 
     def _send(self) -> None:
         """When nobody reads the terminal it fills, and the board finds its USB port full too."""

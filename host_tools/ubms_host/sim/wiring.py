@@ -56,7 +56,7 @@ class Wiring:
         ntc = monitor.thermistor
         self._divider = Divider(ntc.r25_ohm, ntc.beta_k, ntc.series_ohm)
         self._sensors = {place: sensor for sensor, place in enumerate(monitor.sensor_gpios)}
-        self._sensor_cells = _sensor_cells(board.sensor_modules, pack.module_cells)
+        self._sensor_cells = pack.sensor_cells(board.sensor_modules)
         self._fans = monitor.fan_gpios
         self.devices: list[Ltc681x] = []
         self._first_cells: list[int] = []
@@ -185,12 +185,3 @@ class Wiring:
             return 0.0
         load_v = self.path.load_v(sum(self.pack.quiet_voltages()), self.clock.now - self._synced_at)
         return load_v / self.current.load_divider
-
-
-def _sensor_cells(sensor_modules: list[int], module_cells: int) -> list[int]:
-    """The cell that each thermistor touches: a module's are evenly spaced along it."""
-    return [
-        module * module_cells
-        + (2 * sensor_modules[:sensor].count(module) + 1) * module_cells // (2 * sensor_modules.count(module))
-        for sensor, module in enumerate(sensor_modules)
-    ]

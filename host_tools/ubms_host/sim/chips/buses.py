@@ -64,9 +64,6 @@ class I2c:
     def readfrom(self, address: int, count: int, stop: bool = True, /) -> bytes:
         return self._addressed(address, count).read(count)
 
-    def readfrom_into(self, address: int, reply: Buffer, stop: bool = True, /) -> None:
-        _bytes_of(reply)[:] = self.readfrom(address, len(_bytes_of(reply)))
-
     def writeto_mem(self, address: int, register: int, data: Buffer, /) -> None:
         self.writeto(address, bytes([register]) + bytes(_bytes_of(data)))
 

@@ -136,11 +136,6 @@ class Poll:
     def register(self, stream: object, mask: int = POLLIN | POLLOUT) -> None:
         self._masks[stream] = mask
 
-    modify = register
-
-    def unregister(self, stream: object) -> None:
-        self._masks.pop(stream, None)
-
     def poll(self, timeout_ms: int = -1) -> list[tuple[Any, int]]:
         self._spend(0)
         clock = self._clock
