@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.device.bench import wire
+from tests.device.bench import wait_until, wire
 from tests.runtimes.unix_port import run_micropython
 from ubms.selftest import checksums
 from ubms_host.config.board import load_board, shipped_boards
@@ -122,3 +122,10 @@ def test_micropython_gives_the_hosts_checksums(name, tmp_path):
 def test_a_board_without_ubms_is_told_to_be_flashed(plug, ubms):
     status, _, complaint = ubms("selftest", "--port", plug().port)
     assert (status, "Run ubms flash first" in complaint) == (1, True)
+
+
+def test_a_simulated_board_with_no_repl_refuses_a_self_test_and_runs_on(bench, ubms):
+    bench.plug_in("pico-6s")
+    status, _, errors = ubms("selftest", "--port", bench.port, "--timeout", 20)
+    assert status == 1 and "--runtime pico" in errors
+    wait_until(lambda: bench.board.app)

@@ -34,6 +34,12 @@ def test_a_gap_is_marked_and_counts_no_charge(ubms, tmp_path):
     assert "no rows for 00:30:01" in out and len(read(tmp_path / "out.csv")) == 20
 
 
+def test_a_table_reports_its_progress_to_the_end(tmp_path):
+    path, done = table(tmp_path, [(k, -1, 3.7, 25) for k in range(1001)]), []
+    open_replay(path, cell="lg-18650hg2", progress=done.append).run()
+    assert done == sorted(done) and done[0] < 0.01 and done[-1] == 1
+
+
 def test_a_fault_in_a_table_is_reported_and_the_status_stays_0(ubms, tmp_path):
     path = table(tmp_path, [(k, 1, 3.9, -5) for k in range(20)])
     status, out, _ = ubms("replay", path, "--cell", "lg-18650hg2", "--csv", tmp_path / "out.csv")
@@ -49,7 +55,7 @@ def test_a_fault_in_a_table_is_reported_and_the_status_stays_0(ubms, tmp_path):
         (("--cell", "nothing"), "nothing: no such"),
         (("--cell", "lg-18650hg2", "--soc", "101"), "from 0 to 100"),
         (("--cell", "lg-18650hg2", "--capacity", "0"), "--capacity"),
-        (("--board", "pico-6s"), "it has 1 cells, and pico-6s has 6"),
+        (("--board", "pico-6s"), "it has 1 cell, and pico-6s has 6"),
     ],
 )
 def test_bad_arguments_are_named(ubms, tmp_path, arguments, message):

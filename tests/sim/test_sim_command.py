@@ -56,12 +56,24 @@ def test_law_and_mode_reach_the_firmware(ubms):
         (["demo", "--speed", "5"], "--speed is for --serve"),
         (["ring-14", "--serve"], "has no mcu"),
         (["storage-converter", "--law", "pi"], "takes only --json"),
+        (["storage-converter", "--speed", "2"], "takes only --json"),
+        (["demo", "--record", "."], "cannot be written"),
     ],
 )
 def test_a_wrong_argument_is_refused_with_its_mend(ubms, arguments, message):
     status, output, errors = ubms("sim", *arguments)
     assert (status, output) == (2, "")
     assert message in errors
+
+
+def test_the_list_of_scenarios_can_be_json(ubms):
+    assert list(json.loads(ubms("sim", "--json")[1])) == list(SHIPPED)
+
+
+def test_columns_are_refused_for_a_recording(ubms, tmp_path):
+    assert ubms("sim", "demo", "--record", tmp_path / "x.ubms", *BRIEF)[0] == 0
+    status, _, errors = ubms("replay", tmp_path / "x.ubms", "--columns", "time=1")
+    assert status == 2 and "Leave out --columns" in errors
 
 
 def test_a_recording_is_replaced_only_when_asked(ubms, tmp_path):
@@ -75,7 +87,7 @@ def test_a_recording_is_replaced_only_when_asked(ubms, tmp_path):
 
 def test_a_description_stays_text_in_the_terminal(ubms):
     output = ubms("sim", "demo", "--set", 'description="[red]a\\u001b[2Jb"', *BRIEF)[1]
-    assert output.startswith("demo: [red]a [2Jb\n")
+    assert output.startswith("demo: [red]ab\n")
 
 
 @pytest.mark.slow

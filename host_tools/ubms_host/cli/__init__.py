@@ -1,4 +1,4 @@
-"""The `ubms` command. Each module here holds one command's arguments and messages, and no more."""
+"""The `ubms` command. A module of each command's name holds its arguments and messages, and no more."""
 
 import importlib
 import io
@@ -20,7 +20,9 @@ def _show_version(asked: bool) -> None:
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
 
     @app.callback()
     def ubms(
@@ -29,11 +31,7 @@ def build_app() -> typer.Typer:
         """Flash, watch, record and replay a ubms battery-management board."""
 
     for name in COMMANDS:
-        try:
-            app.command(name)(getattr(importlib.import_module(f"ubms_host.cli.{name}"), name))
-        except ModuleNotFoundError as error:
-            if error.name != f"ubms_host.cli.{name}":
-                raise
+        app.command(name)(getattr(importlib.import_module(f"ubms_host.cli.{name}"), name))
     return app
 
 

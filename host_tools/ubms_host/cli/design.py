@@ -20,11 +20,12 @@ def design(
     ],
     weights: Annotated[Weighting, typer.Option(help="How the graph's links are weighted.")] = Weighting.UNIT,
     delay: Annotated[
-        float | None, typer.Option(metavar="S", help="Give the fastest gain for this delay, in seconds.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Give the fastest gain for this delay."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
-    """Design a consensus gain, and certify the delay that it bears."""
+    """Design a consensus gain, and certify its delay."""
     from ubms_host.lab.design.graph import load_graph
     from ubms_host.lab.design.plan import make_plan
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from ubms_host.cli.outputs import check_outputs, replacing
+from ubms_host.cli.options import ColumnsOption
 from ubms_host.cli.progress import progress
-from ubms_host.errors import BadInput
-from ubms_host.replay.table import COLUMNS_HELP
+from ubms_host.output_files import check_new, check_outputs, replacing
+from ubms_host.wording import printable
 
 
 def fit(
@@ -18,12 +18,18 @@ def fit(
     ],
     out: Annotated[Path, typer.Option(metavar="PROFILE.toml", help="The profile to write.")],
     sheet: Annotated[
-        Path | None, typer.Option(help="A TOML file with the data sheet's ratings table, and a credit.")
+        Path | None,
+        typer.Option(
+            metavar="SHEET.toml", help="A TOML file with the data sheet's ratings table, and a credit."
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(help="The page of plots. By default PROFILE.fit.html, beside the profile.")
+        Path | None,
+        typer.Option(
+            metavar="OUT.html", help="The page of plots. By default PROFILE.fit.html, beside the profile."
+        ),
     ] = None,
-    columns: Annotated[str | None, typer.Option(help=COLUMNS_HELP)] = None,
+    columns: ColumnsOption = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the profile if it exists.")] = False,
 ) -> None:
     """Make a cell profile from cycler tests."""
@@ -31,12 +37,12 @@ def fit(
 
     plot = plot or out.parent / f"{out.stem}.fit.html"
     check_outputs([*files, *filter(None, [sheet])], [out, plot])
-    if out.is_file() and out.stat().st_size and not overwrite:
-        raise BadInput(f"{out}: the file exists. Give another name, or add --overwrite.")
+    if out.is_file() and out.stat().st_size:
+        check_new(out, overwrite)
     with progress("Fitting") as show:
         result = fitting.fit(files, out.stem, sheet, columns, show)
     for path, text in ((out, assemble.to_toml(result.profile)), (plot, report.page(result))):
         with replacing(path) as partial:
             partial.write_text(text, encoding="utf-8")
     for line in (*report.lines(result), f"Wrote {out} and {plot}"):
-        print("".join(letter if letter.isprintable() else "?" for letter in line))
+        print(printable(line))

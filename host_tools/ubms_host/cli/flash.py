@@ -1,9 +1,12 @@
+"""`ubms flash`"""
+
 from typing import Annotated
 
 import typer
 
-from ubms_host.cli.connection import ForceOption, PortOption, TimeoutOption
+from ubms_host.cli.options import ForceOption, PortOption, TimeoutOption
 from ubms_host.cli.progress import progress
+from ubms_host.wording import printable
 
 
 def flash(
@@ -16,11 +19,14 @@ def flash(
     force: ForceOption = False,
     timeout: TimeoutOption = None,
 ) -> None:
-    """Put the firmware on a board: compile, copy, verify, restart, and confirm that it runs."""
+    """Put the firmware on a board.
+
+    Compile, copy, verify, restart, and confirm that it runs. The pack is switched off meanwhile.
+    """
     from ubms_host.config.board import load_board
     from ubms_host.device import bundle, ports
     from ubms_host.device.flash import flash as flash_board
-    from ubms_host.device.link import Link, printable
+    from ubms_host.device.link import Link
 
     loaded = load_board(board)
     files = bundle.build(loaded)

@@ -1,3 +1,5 @@
+"""`ubms log`"""
+
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -5,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from ubms_host.cli.connection import OverwriteOption, PortOption, SecondsOption, TimeoutOption
+from ubms_host.cli.options import OverwriteOption, PortOption, SecondsOption, TimeoutOption
 from ubms_host.errors import UbmsError
+from ubms_host.wording import counted
 
 
 def log(
@@ -39,8 +42,8 @@ def log(
             follow(follower, seconds, say)
     if not follower.ticks:
         raise UbmsError(f"{link.port}: the board sent no tick to record. Look at it with ubms monitor.")
-    gaps = {0: "no gaps", 1: "1 gap"}.get(follower.gaps, f"{follower.gaps} gaps")
+    gaps = counted(follower.gaps, "gap") if follower.gaps else "no gaps"
     print(
-        f"Recorded {follower.ticks} ticks over {duration(round(follower.seconds))}, with {gaps}: "
+        f"Recorded {counted(follower.ticks, 'tick')} over {duration(round(follower.seconds))}, with {gaps}: "
         f"{', '.join(map(str, file.paths))} ({decimal(file.size)})."
     )

@@ -1,3 +1,5 @@
+"""`ubms monitor`"""
+
 import sys
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -6,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ubms_host.cli.connection import OverwriteOption, PortOption, SecondsOption, TimeoutOption
+from ubms_host.cli.options import OverwriteOption, PortOption, SecondsOption, TimeoutOption
 
 
 def monitor(
@@ -19,7 +21,10 @@ def monitor(
     seconds: SecondsOption = None,
     timeout: TimeoutOption = None,
 ) -> None:
-    """Watch a board live: its cells, limits, faults and trends, with its command line."""
+    """Watch a board live.
+
+    Show its cells, limits, faults and trends, and take commands for its console.
+    """
     from ubms_host.device import ports
     from ubms_host.device.follower import Follower
     from ubms_host.device.link import Link

@@ -6,23 +6,38 @@ from typing import Annotated, TextIO
 
 import typer
 
-from ubms_host.cli.outputs import check_outputs, replacing
+from ubms_host.cli.options import ColumnsOption
 from ubms_host.cli.progress import progress
-from ubms_host.replay.table import COLUMNS_HELP
+from ubms_host.output_files import check_outputs, replacing
 
 
 def replay(
-    file: Annotated[Path, typer.Argument(help="A recording, or a table from a cycler or another BMS.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A recording, or a table from a cycler or another BMS.")
+    ],
     board: Annotated[
-        str | None, typer.Option(help="A shipped board or a board file, to ask what if.")
+        str | None,
+        typer.Option(metavar="NAME_OR_FILE", help="A shipped board, or a board file, to replay under."),
     ] = None,
-    cell: Annotated[str | None, typer.Option(help="A shipped cell profile or a profile file.")] = None,
-    capacity: Annotated[float | None, typer.Option(help="Scale that profile to this many Ah.")] = None,
-    soc: Annotated[float | None, typer.Option(help="A guess of the starting SoC, in percent.")] = None,
-    columns: Annotated[str | None, typer.Option(help=COLUMNS_HELP)] = None,
-    csv: Annotated[Path | None, typer.Option(help="Write the pack's estimates, a row a second.")] = None,
-    cells_csv: Annotated[Path | None, typer.Option(help="Write each cell's, a row a cell a second.")] = None,
-    report: Annotated[Path | None, typer.Option(help="Write one self-contained HTML page.")] = None,
+    cell: Annotated[
+        str | None, typer.Option(metavar="NAME_OR_FILE", help="A shipped cell profile, or a profile file.")
+    ] = None,
+    capacity: Annotated[
+        float | None, typer.Option(metavar="AH", help="Scale that profile to this capacity.")
+    ] = None,
+    soc: Annotated[
+        float | None, typer.Option(metavar="PCT", help="A guess of the starting SoC, in percent.")
+    ] = None,
+    columns: ColumnsOption = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Write the pack's estimates, a row a second.")
+    ] = None,
+    cells_csv: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Write each cell's, a row a cell a second.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Write the report: one page of charts.")
+    ] = None,
 ) -> None:
     """Run a recording or a table through the firmware's core."""
     from ubms_host.replay.account import Account

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from ubms_host.cli.outputs import check_outputs, replacing
+from ubms_host.cli.options import ColumnsOption
 from ubms_host.errors import BadInput
-from ubms_host.replay.table import COLUMNS_HELP
+from ubms_host.output_files import check_outputs, replacing
 
 
 class Method(StrEnum):
@@ -30,8 +30,10 @@ def screen(
     method: Annotated[
         Method, typer.Option(help="The cells most alike, or the top of the fuzzy class Low.")
     ] = Method.TIGHTEST,
-    columns: Annotated[str | None, typer.Option(help=COLUMNS_HELP)] = None,
-    csv: Annotated[Path | None, typer.Option(help="Write each cell's class, score, rank and module.")] = None,
+    columns: ColumnsOption = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Write each cell's class, score, rank and module.")
+    ] = None,
 ) -> None:
     """Choose matched cells from their pulse tests."""
     from ubms_host.lab.screen import report

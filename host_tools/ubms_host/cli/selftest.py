@@ -1,10 +1,15 @@
-from ubms_host.cli.connection import ForceOption, PortOption, TimeoutOption
+"""`ubms selftest`"""
+
+from ubms_host.cli.options import ForceOption, PortOption, TimeoutOption
 from ubms_host.cli.progress import progress
 from ubms_host.errors import UbmsError
 
 
 def selftest(port: PortOption = None, force: ForceOption = False, timeout: TimeoutOption = None) -> None:
-    """Prove a flashed board with its outputs off: kernels, cell monitors, sensors, tick time and memory."""
+    """Prove a flashed board, with its outputs off.
+
+    Check its kernels, cell monitors, sensors, tick time and memory, and then restart the firmware.
+    """
     from ubms_host.device import ports
     from ubms_host.device.link import Link
     from ubms_host.device.selftest import selftest as test_board

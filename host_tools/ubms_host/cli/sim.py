@@ -10,16 +10,19 @@ from typing import Annotated, Any
 
 import typer
 
-from ubms_host.cli.connection import OverwriteOption
-from ubms_host.cli.outputs import replacing
+from ubms_host.cli.options import OverwriteOption
 from ubms_host.cli.progress import progress
 from ubms_host.errors import BadInput
+from ubms_host.output_files import check_new, replacing
+from ubms_host.wording import printable
 
 
 def sim(
     scenario: Annotated[
         str | None,
-        typer.Argument(help="A shipped scenario's name, or your own file. Leave it out to list them."),
+        typer.Argument(
+            metavar="SCENARIO", help="A shipped scenario, or a scenario file. Leave it out to list them."
+        ),
     ] = None,
     record: Annotated[
         Path | None, typer.Option(metavar="OUT.ubms", help="Save a recording, for `ubms replay`.")
@@ -31,15 +34,25 @@ def sim(
     ] = False,
     speed: Annotated[
         float | None,
-        typer.Option(min=0.01, max=1000, help="With --serve: simulated seconds in each real one."),
+        typer.Option(
+            min=0.01, max=1000, metavar="FACTOR", help="With --serve: simulated seconds in each real one."
+        ),
     ] = None,
     runtime: Annotated[
         str | None,
-        typer.Option(help="direct (the core alone), or the whole firmware on cpython, unix or pico."),
+        typer.Option(
+            metavar="NAME", help="direct (the core alone), or the whole firmware on cpython, unix or pico."
+        ),
     ] = None,
-    law: Annotated[str | None, typer.Option(help="The equalizers' law: flow, pi, consensus or off.")] = None,
-    mode: Annotated[str | None, typer.Option(help="The bleeders' mode: charge, voltage or off.")] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Draw other cells and other noise.")] = None,
+    law: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The equalizers' law: flow, pi, consensus or off.")
+    ] = None,
+    mode: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The bleeders' mode: charge, voltage or off.")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Draw other cells and other noise.")
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(
@@ -51,11 +64,10 @@ def sim(
 ) -> None:
     """Run the firmware on a simulated pack."""
     from ubms_host.config.files import read_toml
-    from ubms_host.sim.run import simulate
-    from ubms_host.sim.scenario import SHIPPED, find_scenario, load_scenario
+    from ubms_host.sim.scenario import find_scenario
 
     if scenario is None:
-        _show(f"{name:<19}{read_toml(path).get('description', '')}" for name, path in SHIPPED.items())
+        _list(as_json)
         return
     shorthands = {"runtime": runtime, "flyback.law": law, "passive.mode": mode, "seed": seed}
     changes = dict(map(_setting, settings or []))
@@ -63,35 +75,50 @@ def sim(
 
     path = find_scenario(scenario)
     if "converter" in read_toml(path):
-        from ubms_host.sim.converter import run_scenario
-
-        if changes or record or serve:
+        if changes or record or serve or speed:
             raise BadInput(f"{scenario}: a converter's scenario takes only --json. Change a copy of {path}.")
-        with progress("Simulating") as show:
-            steps = run_scenario(path, show)
-        _show([json.dumps(steps.as_json(), indent=2)] if as_json else steps.lines())
-    elif speed and not serve:
-        raise BadInput("--speed is for --serve. Without that, a scenario runs as fast as it can.")
+        _run_converter(path, as_json)
     elif serve:
         if record or as_json:
             raise BadInput("--serve takes no --record or --json. To record, run `ubms log` on its port.")
         _serve(scenario, changes, speed or 1)
+    elif speed:
+        raise BadInput("--speed is for --serve. Without that, a scenario runs as fast as it can.")
     else:
-        loaded = load_scenario(scenario, changes)
-        if record and record.exists() and not overwrite:
-            raise BadInput(f"{record}: the file exists. Give another name, or add --overwrite.")
-        if record and (record.is_dir() or not record.parent.is_dir()):
-            raise BadInput(f"{record}: cannot be written. Give a file's name, in a folder that exists.")
-        with ExitStack() as stack:
-            write = (
-                stack.enter_context(stack.enter_context(replacing(record)).open("wb")).write
-                if record
-                else None
-            )
-            result = simulate(loaded, write, stack.enter_context(progress("Simulating")))
-        _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
-        if record and not as_json:
-            _show(["", f"Wrote {record}. To see it as charts, give it to `ubms replay` with --report."])
+        _run(scenario, changes, record, overwrite, as_json)
+
+
+def _list(as_json: bool) -> None:
+    from ubms_host.config.files import read_toml
+    from ubms_host.sim.scenario import SHIPPED
+
+    described = {name: read_toml(path).get("description", "") for name, path in SHIPPED.items()}
+    lines = [f"{name:<19}{words}" for name, words in described.items()]
+    _show([json.dumps(described, indent=2)] if as_json else lines)
+
+
+def _run(scenario: str, changes: dict[str, Any], record: Path | None, overwrite: bool, as_json: bool) -> None:
+    from ubms_host.sim.run import simulate
+    from ubms_host.sim.scenario import load_scenario
+
+    loaded = load_scenario(scenario, changes)
+    with ExitStack() as stack:
+        write = None
+        if record:
+            check_new(record, overwrite)
+            write = stack.enter_context(stack.enter_context(replacing(record)).open("wb")).write
+        result = simulate(loaded, write, stack.enter_context(progress("Simulating")))
+    _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
+    if record and not as_json:
+        _show(["", f"Wrote {record}. To see it as charts, give it to `ubms replay` with --report."])
+
+
+def _run_converter(path: Path, as_json: bool) -> None:
+    from ubms_host.sim.converter import run_scenario
+
+    with progress("Simulating") as show:
+        result = run_scenario(path, show)
+    _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
 
 
 def _serve(scenario: str, changes: dict[str, Any], speed: float) -> None:
@@ -121,6 +148,6 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _show(lines: Iterable[str]) -> None:
     """A file's control characters do not reach the terminal, and no terminal is too old for the rest."""
-    text = "".join(char if char.isprintable() or char == "\n" else " " for char in "\n".join(lines))
+    text = printable("\n".join(lines))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))

@@ -15,10 +15,11 @@ from ubms.config import decode
 from ubms_host.config.board import Board
 from ubms_host.device import bundle
 from ubms_host.device.bundle import PACKAGE
-from ubms_host.device.link import Disconnected, Identity, Link, printable
+from ubms_host.device.link import Disconnected, Identity, Link
 from ubms_host.device.maintenance import await_firmware, maintenance
 from ubms_host.device.repl import BoardError, Files, Mark, Repl
 from ubms_host.errors import UbmsError
+from ubms_host.wording import printable
 
 OLDEST_MICROPYTHON = (1, 25)
 MPY_FORMAT = (6, 3)

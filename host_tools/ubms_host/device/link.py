@@ -11,9 +11,11 @@ import serial
 
 from ubms_host.device.ports import Port
 from ubms_host.errors import UbmsError
+from ubms_host.wording import printable
 
 CONSOLE_PROMPT = b"ubms> "
 REPL_PROMPT = b">>> "
+NO_REPL = b"MicroPython's prompt is not simulated here."  # from a board on CPython or the unix port
 # A board answers in milliseconds. These leave room for an emulated one on a busy machine.
 FIRST_ANSWER_S = 30.0
 PATIENCE_S = 180.0
@@ -22,7 +24,6 @@ REPEAT_S = 2.0
 
 _KEPT_BYTES = 1 << 16
 _VERSION = re.compile(rb"^ubms (\d\S*) ([^\r\n]+) (\w+)\r?\n", re.MULTILINE)
-_ESCAPES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
 class Disconnected(UbmsError):
@@ -34,11 +35,6 @@ class Identity:
     version: str
     board: str
     checksum: str
-
-
-def printable(text: str) -> str:
-    """Text from a board or a file, without what a terminal would act on."""
-    return "".join(letter for letter in _ESCAPES.sub("", text) if letter.isprintable() or letter == "\n")
 
 
 class Link:

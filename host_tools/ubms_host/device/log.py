@@ -3,15 +3,16 @@
 from collections.abc import Callable
 
 from ubms_host.device.follower import Follower
-from ubms_host.device.link import printable
 from ubms_host.replay.events import Event
 from ubms_host.replay.recording import Gap, Record, Session
+from ubms_host.wording import counted, printable
 
 
 def news(record: Record) -> str:
     if isinstance(record, Session):
         config = record.config
-        return printable(f"{config.text('name')}, {config['cells']} cells, ubms {record.header['firmware']}")
+        cells = counted(config["cells"], "cell")
+        return printable(f"{config.text('name')}, {cells}, ubms {record.header['firmware']}")
     if isinstance(record, Gap):
         return printable(f"gap: {record.reason}")
     return printable(str(record)) if isinstance(record, Event) else ""

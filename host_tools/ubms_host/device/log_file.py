@@ -7,7 +7,8 @@ from itertools import count
 from pathlib import Path
 from typing import Self
 
-from ubms_host.errors import BadInput, UbmsError
+from ubms_host.errors import UbmsError
+from ubms_host.output_files import check_new
 from ubms_host.replay.frames import NOTE, Frame, note
 from ubms_host.replay.recording import Session
 
@@ -18,10 +19,9 @@ class LogFile:
     """A recording holds one pack. If the board comes back with another, a numbered file is begun."""
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
+        check_new(path, overwrite)
         self._created = not path.exists()
-        if not (self._created or overwrite):
-            raise BadInput(f"{path}: the file exists. Give another name, or add --overwrite.")
-        # Opened now to find a bad folder early, but emptied only when there is something to put in it.
+        # Opened now so that it fails early, but emptied only when there is something to put in it.
         self._file = path.open("xb" if self._created else "ab", buffering=0)
         self.paths = [path]
         self.size = 0

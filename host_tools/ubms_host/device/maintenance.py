@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ubms_host.device.link import CONSOLE_PROMPT, REPL_PROMPT, Disconnected, Identity, Link, printable
+from ubms_host.device.link import CONSOLE_PROMPT, NO_REPL, REPL_PROMPT, Disconnected, Identity, Link
 from ubms_host.device.repl import Repl
 from ubms_host.errors import UbmsError
+from ubms_host.wording import printable
 
 _REFUSED = re.compile(rb"^refused:([^\r\n]*)[\r\n]", re.MULTILINE)
 SETTLE_S = 0.5
@@ -50,6 +51,12 @@ def _stop_firmware(link: Link, force: bool) -> None:
         raise UbmsError(
             f"the board refused to stop: {reason}. Stop the charger and the load, "
             "or add --force to open the pack's switches under load."
+        )
+    if NO_REPL in heard:
+        link.exchange(b"\x04")  # which starts its firmware again
+        raise UbmsError(
+            f"{link.port}: this simulated board has no REPL, so it cannot be flashed or self-tested. "
+            "Serve it with --runtime pico."
         )
     if REPL_PROMPT not in heard:
         raise UbmsError(

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from mpremote.transport import TransportError
 from mpremote.transport_serial import SerialTransport
 
-from ubms_host.device.link import Disconnected, printable
+from ubms_host.device.link import Disconnected
 from ubms_host.device.ports import Port
 from ubms_host.errors import UbmsError
+from ubms_host.wording import printable
 
 CHUNK_BYTES = 3072
 

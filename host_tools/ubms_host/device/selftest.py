@@ -11,10 +11,11 @@ from ubms import config as compiled
 from ubms.core import faults
 from ubms.selftest import checksums, read_once
 from ubms_host.config.units import from_dk
-from ubms_host.device.link import Link, printable
+from ubms_host.device.link import Link
 from ubms_host.device.maintenance import await_firmware, maintenance
 from ubms_host.device.repl import Files, Repl
 from ubms_host.errors import UbmsError
+from ubms_host.wording import printable
 
 LEAST_FREE_KB = 8  # for the console's replies and a save
 

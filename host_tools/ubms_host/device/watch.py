@@ -13,12 +13,13 @@ from ubms.sample import CURRENT_FAILED, FAILED
 from ubms_host.background import Background
 from ubms_host.config.units import from_dk
 from ubms_host.device.follower import Follower
-from ubms_host.device.link import CONSOLE_PROMPT, printable
+from ubms_host.device.link import CONSOLE_PROMPT
 from ubms_host.device.log import news
 from ubms_host.device.view import Cell, Fault, Module, Standing, View, plain_line
 from ubms_host.errors import UbmsError
 from ubms_host.replay.events import Event
 from ubms_host.replay.recording import Gap, Record, Recorded, Session, Snapshot, Text, Values
+from ubms_host.wording import printable
 
 STALE_S = 2.0
 

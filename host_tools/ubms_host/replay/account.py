@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ubms.units import duration, number
 from ubms_host.replay.replay import Listing, Replay, Tick
+from ubms_host.wording import counted
 
 _MOST_SHOWN = 20
 
@@ -21,8 +22,9 @@ class Account:
 
     def lines(self) -> Iterator[str]:
         replay = self._replay
+        ticks = counted(replay.ticks, "tick")
         span = duration(round(replay.end_s - replay.start_s))
-        yield f"{replay.path}: {replay.cells} cell{'s' * (replay.cells > 1)}, {span}, {replay.ticks:,} ticks"
+        yield f"{replay.path}: {counted(replay.cells, 'cell')}, {span}, {ticks}"
         yield from filter(None, replay.notes)
         if self._last and self._last.outputs.ready:
             yield f"SoC at the start  {self._first}"
@@ -37,7 +39,7 @@ class Account:
         if replay.difference:
             yield f"The replay differs from the recording, first in {replay.difference}."
         elif replay.exact:
-            yield f"Every integer matches: {replay.ticks:,} ticks, {replay.snapshots:,} snapshots."
+            yield f"Every integer matches: {ticks}, {counted(replay.snapshots, 'snapshot')}."
         elif self._last and self._last.recorded and not replay.changes.count:
             yield "No decision changes."
 

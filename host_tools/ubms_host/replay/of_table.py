@@ -1,7 +1,7 @@
 """Replays a table from a cycler or another BMS, whose rows may come at any pace."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from ubms import core
@@ -18,19 +18,28 @@ from ubms_host.replay.table import Row, Table
 ROOM_C = 25.0
 
 _LONGEST_TICK_MS = 1050  # a slower row is crossed in ticks of a second, with its voltages held
+_PROGRESS_STEPS = 200
 _SHORTEST_GAP_S = 90
 _SLOWEST_ROW_S = 3600
 _GAP_RATIO = 5  # between those two, a step is a gap if it is this much longer than its neighbours
 
 
 class TableReplay(Replay):
-    def __init__(self, path: Path, table: Table, config: Config, soc_pct: float | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        table: Table,
+        config: Config,
+        soc_pct: float | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> None:
         config["switches.obeyed"] = config["switches.contactors"] = 0
         config["passive.enabled"] = config["passive.mode"] = 0
         config["flyback.enabled"] = config["flyback.law"] = 0
         super().__init__(path, config)
         self.notes.append(table.assumed)
         self._table = table
+        self._progress = progress
         self._state = core.State(config)
         self._state.falling.rest_ms = SETTLE_MS  # a log that begins at rest is taken to have been at rest
         self._sample = Sample(config["cells"], config["sensors"])
@@ -47,7 +56,7 @@ class TableReplay(Replay):
     def _ticks(self) -> Iterator[Tick]:
         sample = self._sample
         last_ms = None
-        for row, is_gap in _with_gaps(self._table.rows()):
+        for row, is_gap in _with_gaps(self._rows()):
             now_ms = to_milli(row.time_s)
             span_ms = 0 if last_ms is None else now_ms - last_ms
             self._take_current(row)
@@ -64,6 +73,14 @@ class TableReplay(Replay):
             yield self._step(now_ms, span_ms, gap)
             sample.gap_s = 0
             last_ms = now_ms
+
+    def _rows(self) -> Iterator[Row]:
+        rows = self._table.row_count
+        between = max(rows // _PROGRESS_STEPS, 1)
+        for done, row in enumerate(self._table.rows(), 1):
+            yield row
+            if self._progress and (done % between == 0 or done == rows):
+                self._progress(min(done / rows, 1))
 
     def _take_current(self, row: Row) -> None:
         self._sample.flags = CURRENT_FAILED if row.current_a is None else 0

@@ -15,6 +15,7 @@ from ubms_host.replay.recording import is_recording
 from ubms_host.replay.replay import Replay
 from ubms_host.replay.table import open_table
 from ubms_host.shipped import CELLS
+from ubms_host.wording import counted
 
 
 def open_replay(
@@ -32,7 +33,7 @@ def open_replay(
     """
     path = Path(path)
     if not path.is_file():
-        raise BadInput(f"{path}: no such file.")
+        raise BadInput(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
     if soc_pct is not None and not 0 <= soc_pct <= 100:
         raise BadInput(f"--soc {soc_pct:g}: give a percentage, from 0 to 100.")
     if capacity_ah is not None and (board or not cell or not capacity_ah > 0):
@@ -40,7 +41,9 @@ def open_replay(
             "--capacity scales the profile that --cell names. Give it a size in Ah, and no --board."
         )
     if not is_recording(path):
-        return _open_table(path, board, cell, soc_pct, columns, capacity_ah)
+        return _open_table(path, board, cell, soc_pct, columns, capacity_ah, progress)
+    if columns:
+        raise BadInput(f"{path}: a recording has no columns. Leave out --columns.")
 
     def reconfigure(recorded: Config) -> Config:
         if board:
@@ -58,6 +61,7 @@ def _open_table(
     soc_pct: float | None,
     columns: str | None,
     capacity_ah: float | None,
+    progress: Callable[[float], None] | None,
 ) -> Replay:
     table = open_table(path, columns)
     sensors = max(table.sensors, 1)
@@ -65,7 +69,7 @@ def _open_table(
         config = load_board(board, cell).config()
         if config["cells"] != table.cells:
             raise BadInput(
-                f"{path}: it has {table.cells} cells, and {board} has {config['cells']}. "
+                f"{path}: it has {counted(table.cells, 'cell')}, and {board} has {config['cells']}. "
                 "Use --cell with no --board."
             )
         sensor_modules = [sensor * config["modules"] // sensors for sensor in range(sensors)]
@@ -84,7 +88,7 @@ def _open_table(
     else:
         names = ", ".join(sorted(profile.stem for profile in CELLS.glob("*.toml")))
         raise BadInput(f"{path}: a table needs a profile. Add --cell with a file, or one of: {names}.")
-    return TableReplay(path, table, config, soc_pct)
+    return TableReplay(path, table, config, soc_pct, progress)
 
 
 def _with_profile(recorded: Config, cell: str | Path, capacity_ah: float | None) -> Config:

@@ -18,6 +18,7 @@ from ubms_host.replay.report.charts import Chart, Charts, cell_titles, lead_up
 from ubms_host.replay.report.figure import Figure, TimeAxis
 from ubms_host.replay.report.incidents import MOST_OF_A_FAULT, Incident, Incidents
 from ubms_host.replay.report.timeline import Timeline
+from ubms_host.wording import counted
 
 _HERE = Path(__file__).parent
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
@@ -98,7 +99,7 @@ class _Page:
             "Temperature": _from_to(_range(line.least("cold_dk"), line.most("hot_dk")), "dk"),
             "Trips": f"{trips}, {last.outputs.faults} standing" if trips or last.outputs.faults else "none",
         }
-        cells = f"{replay.cells} cell{'s' * (replay.cells > 1)}"
+        cells = counted(replay.cells, "cell")
         what = f"{replay.config.text('name')}: {cells}, {replay.ticks:,} ticks.".removeprefix("cells: ")
         if replay.difference:
             verdict = (

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ubms_host.wording import counted
+
 _STEP = 0.2  # a change of current by this share of its size is a step
 _CLEAR = 0.6  # the net share of the evidence that settles a question
 _STEP_V = 0.002
@@ -80,7 +82,7 @@ class Evidence:
         drift = 0
         if self._steady_s >= _DRIFT_S and abs(self._drift) >= _DRIFT_V * self.peak_a:
             drift = 1 if self._drift > 0 else -1
-        from_steps = f"from the voltage at {self._steps} current step{'s' * (self._steps != 1)}"
+        from_steps = f"from the voltage at {counted(self._steps, 'current step')}"
         if by_convention:
             if steps < 0 and drift <= 0 and (self._steps >= 5 or drift < 0):
                 return Sign(-1, f"{from_steps}, against the format's rule")

@@ -18,6 +18,7 @@ from ubms_host.replay.table.numbers import split_number
 from ubms_host.replay.table.sheets import SEPARATORS, open_sheets
 from ubms_host.replay.table.timeline import Timeline, TimeRunsBack, time_sources
 from ubms_host.replay.table.values import CounterPair, ValueReader, Values
+from ubms_host.wording import counted
 
 # ubms's own tables and the Battery Data Format define a positive current as charging.
 _CHARGE_POSITIVE = re.compile(r"current[ _](m?a|ampere)|current / a", re.I)
@@ -223,7 +224,7 @@ class Table:
             f"{SEPARATORS.get(sheet.separator, 'text')} and decimal commas" * (self._body.decimal == ","),
             f"time {self._time.told}",
             f"current {told('current', layout.currents[:1])}, {flow} ({self._sign.why})",
-            f"{self.cells} cell{'s' * (self.cells > 1)} {told('voltage', layout.voltages)}"
+            f"{counted(self.cells, 'cell')} {told('voltage', layout.voltages)}"
             + f", divided by {self._series}" * (self._series > 1),
             f"temperature {told('temp', layout.temps)}" if layout.temps else "no temperature",
         ]

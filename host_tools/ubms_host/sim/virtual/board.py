@@ -15,6 +15,7 @@ from typing import Any, Protocol, Self
 
 from ubms_host.config.board import Board
 from ubms_host.device.bundle import PINS_FILE, sources
+from ubms_host.device.link import NO_REPL, REPL_PROMPT
 from ubms_host.shipped import FIRMWARE_SCRIPTS
 from ubms_host.sim.virtual.interpreter import Interpreter
 from ubms_host.sim.virtual.mcu import POWER_ON, WATCHDOG, HardReset, Mcu, SoftReset
@@ -26,7 +27,7 @@ from ubms_host.sim.wiring import Wiring
 
 _BOOT_S = 0.05
 _CLOSED = "closed"
-_PROMPT = "MicroPython's prompt is not simulated here. Ctrl-D restarts the firmware.\n>>> "
+_PROMPT = NO_REPL + b" Ctrl-D restarts the firmware.\n" + REPL_PROMPT
 
 
 class Runs(Protocol):

@@ -13,9 +13,20 @@ def check_outputs(inputs: list[Path], outputs: list[Path | None]) -> None:
     for path in filter(None, outputs):
         if path.resolve() in taken or (path.suffix == ".ubms" and path.exists()):
             raise BadInput(f"{path}: writing there would overwrite data. Give another name.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise BadInput(f"{path}: cannot be written. Give a file's name, in a folder that exists.")
+        _check_place(path)
         taken.add(path.resolve())
+
+
+def check_new(path: Path, overwrite: bool) -> None:
+    """For what cannot be made again: a file that exists is replaced only when the user asks."""
+    _check_place(path)
+    if path.exists() and not overwrite:
+        raise BadInput(f"{path}: the file exists. Give another name, or add --overwrite.")
+
+
+def _check_place(path: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise BadInput(f"{path}: cannot be written. Give a file's name, in a folder that exists.")
 
 
 @contextmanager

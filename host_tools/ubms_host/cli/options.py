@@ -1,8 +1,10 @@
-"""The options that every command which talks to a board shares."""
+"""The options that several commands share."""
 
 from typing import Annotated
 
 import typer
+
+from ubms_host.replay.table import COLUMNS_HELP
 
 PortOption = Annotated[
     str | None,
@@ -29,5 +31,8 @@ ForceOption = Annotated[
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the recording if it exists.")]
 SecondsOption = Annotated[
     float | None,
-    typer.Option("--seconds", min=0.1, metavar="N", help="Stop after N seconds. Ctrl-C stops at any time."),
+    typer.Option(
+        "--seconds", min=0.1, metavar="SECONDS", help="Stop after this long. Ctrl-C stops at any time."
+    ),
 ]
+ColumnsOption = Annotated[str | None, typer.Option("--columns", metavar="KEY=VALUE,...", help=COLUMNS_HELP)]
