@@ -11,3 +11,12 @@ class BadInput(UbmsError):
     """A file or an argument is wrong. The message names the file, the place and the mend."""
 
     exit_status = 2
+
+
+class MissingExtra(BadInput):
+    """An optional package is not installed."""
+
+    def __init__(self, needed: str | None, extra: str) -> None:
+        super().__init__(
+            f'this needs {needed}, from the {extra} extra. In the ubms folder run: pip install ".[{extra}]"'
+        )

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from ubms import VERSION
-from ubms_host.errors import UbmsError
+from ubms_host.errors import BadInput, MissingExtra, UbmsError
 
 COMMANDS = ("flash", "selftest", "monitor", "log", "replay", "sim", "fit", "screen", "design")
 LAB_PACKAGES = ("cvxpy", "networkx", "numpy", "openpyxl", "scipy")
@@ -41,15 +41,15 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(arguments, prog_name="ubms")
     except UbmsError as error:
-        _fail(str(error), error.exit_status)
+        _fail(error)
     except ModuleNotFoundError as error:
         if error.name not in LAB_PACKAGES:
             raise
-        _fail(f'this needs {error.name}, from the lab extra. In the ubms folder run: pip install ".[lab]"', 2)
+        _fail(MissingExtra(error.name, "lab"))
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 2)
+        _fail(BadInput(f"{error.filename}: {error.strerror}." if error.filename else str(error)))
 
 
-def _fail(message: str, status: int) -> None:
-    print(f"ubms: {message}", file=sys.stderr)
-    sys.exit(status)
+def _fail(error: UbmsError) -> None:
+    print(f"ubms: {error}", file=sys.stderr)
+    sys.exit(error.exit_status)

@@ -11,7 +11,7 @@ from typing import Protocol, cast
 from ubms.core.outputs import FIELDS, Outputs
 from ubms.link.console import PROMPT
 from ubms_host.device.stream import START, Stream
-from ubms_host.errors import UbmsError
+from ubms_host.errors import MissingExtra, UbmsError
 from ubms_host.replay.recording import Decoder, Recorded, Snapshot, Text, Values
 from ubms_host.sim.pack import Pack
 from ubms_host.sim.power_path import Contactor
@@ -58,10 +58,7 @@ def start_runtime(scenario: Scenario, wiring: Wiring) -> Runtime:
 
         return EmulatedPico(scenario.board, wiring)
     except ModuleNotFoundError as error:
-        raise UbmsError(
-            f"that runtime needs {error.name}, from the emulator extra. "
-            'In the ubms folder run: pip install ".[emulator]"'
-        ) from error
+        raise MissingExtra(error.name, "emulator") from error
 
 
 def set_defect(wiring: Wiring, name: str, place: int, present: bool) -> None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ubms_host.errors import UbmsError
+from ubms_host.errors import MissingExtra
 from ubms_host.sim.virtual import VirtualBoard
 from ubms_host.sim.virtual.mcu import Mcu
 
@@ -30,7 +30,7 @@ class Bridge:
 
     def __init__(self, mcu: Mcu) -> None:
         if not has_unix_port():
-            raise UbmsError("MicroPython's unix port is an extra. Install it: pip install '.[emulator]'")
+            raise MissingExtra("MicroPython's unix port", "emulator")
         self.modules = mcu.modules()
         self._files = mcu.storage.files
         self._objects: dict[int, object] = {}
