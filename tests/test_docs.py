@@ -9,6 +9,7 @@ from ubms.core.faults import FAULTS
 from ubms.core.settings import SETTINGS
 from ubms.link.commands import COMMANDS
 from ubms.link.pages import blocks_words
+from ubms_host.cli import build_app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("boards/*/README.md"))]
@@ -47,6 +48,19 @@ def test_a_reference_table_is_the_firmwares(page, rows):
 def test_every_link_leads_to_a_file(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_link_to_a_section_finds_its_heading(page):
+    for target, section in re.findall(r"\]\((?!https?:)([^)#\s]*)#([^)]+)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.+)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+        assert section in [re.sub(r"[^\w -]", "", words.lower()).replace(" ", "-") for words in headings]
+
+
+def test_the_table_of_commands_has_the_words_of_the_help():
+    page = (ROOT / "docs" / "commands.md").read_text()
+    for command in build_app().registered_commands:
+        assert f"| `ubms {command.name}` | {command.callback.__doc__.partition('.')[0]} |" in page
 
 
 def test_the_readme_lists_every_page():
