@@ -98,6 +98,7 @@ def _list(as_json: bool) -> None:
 
 
 def _run(scenario: str, changes: dict[str, Any], record: Path | None, overwrite: bool, as_json: bool) -> None:
+    from ubms_host.sim import account
     from ubms_host.sim.run import simulate
     from ubms_host.sim.scenario import load_scenario
 
@@ -108,7 +109,7 @@ def _run(scenario: str, changes: dict[str, Any], record: Path | None, overwrite:
             check_new(record, overwrite)
             write = stack.enter_context(stack.enter_context(replacing(record)).open("wb")).write
         result = simulate(loaded, write, stack.enter_context(progress("Simulating")))
-    _show([json.dumps(result.as_json(), indent=2)] if as_json else result.lines())
+    _show([json.dumps(result.as_json(), indent=2)] if as_json else account.lines(result))
     if record and not as_json:
         _show(["", f"Wrote {record}. To see it as charts, give it to `ubms replay` with --report."])
 

@@ -5,7 +5,6 @@ from math import sqrt
 from typing import Any, NamedTuple
 
 from ubms.core import faults
-from ubms.core.balancer import explain
 from ubms.core.outputs import Outputs
 from ubms_host.sim.pack import Pack
 from ubms_host.sim.scenario import Scenario
@@ -13,9 +12,6 @@ from ubms_host.sim.scenario import Scenario
 FORMAT = 1
 
 _TRACE_POINTS = 500  # at most; every other one is dropped when it fills
-_CELLS_LISTED = 18
-_SPARKS = "▁▂▃▄▅▆▇█"
-_SPARK_WIDTH = 40
 
 
 class Point(NamedTuple):
@@ -49,7 +45,7 @@ class Result:
         self.trips: dict[str, Trip] = {}
         self.warnings: list[str] = []
         self.console: list[str] = []
-        self._status = 0
+        self.balance_status = 0
         self._levels = b""
         self._trace_step_s = 0.0
         self._squared_error = self._worst_error = 0.0
@@ -79,7 +75,7 @@ class Result:
         self.balancing = any(outputs.bleed) or any(outputs.duty)
         if self.balancing:
             self.last_balancing_s = pack.time_s
-        self._status = outputs.balance_status
+        self.balance_status = outputs.balance_status
         if outputs.fault_levels != self._levels:
             self._note_faults(bytearray(outputs.fault_levels))
 
@@ -163,104 +159,6 @@ class Result:
             "estimated_soc_pct": 100 * self.estimated_socs[cell],
             "bled_pct": 100 * pack.bled_ah[cell] / capacity_ah,
         }
-
-    def lines(self) -> list[str]:
-        """The result for a person to read."""
-        facts, scenario = self.as_json(), self.scenario
-        rows = [
-            ("True spread", self._spread_words(facts)),
-            ("", self._sparkline()),
-            (
-                "True charge",
-                f"{facts['start_soc_pct']:.1f} % -> {facts['true_soc_pct']:.1f} % (the cells' mean)",
-            ),
-            *self._soc_rows(facts),
-            *self._balancing_rows(facts),
-            (
-                "Extremes",
-                f"cells {self.lowest_v:.3f} to {self.highest_v:.3f} V, hottest {self.hottest_c:.1f} C",
-            ),
-            ("Faults", "; ".join(_trip_words(*trip) for trip in self.trips.items()) or "none"),
-            ("Warnings", ", ".join(self.warnings)),
-        ]
-        return [
-            f"{scenario.name}: {scenario.file.description}".removesuffix(": "),
-            f"Simulated {clock(self.pack.time_s)} of {scenario.board.name}, with {self.pack.cells} cells.",
-            *(["", *self.console] if self.console else []),
-            *self._cell_table(facts),
-            "",
-            *(f"{label:<14}{words}" for label, words in rows if words),
-        ]
-
-    def _spread_words(self, facts: dict[str, Any]) -> str:
-        words = f"{facts['start_spread_pct']:.2f} -> {facts['true_spread_pct']:.2f} points of SoC"
-        goal = f"{facts['goal_spread_pct']:g}"
-        if self.balanced_s is None:
-            return f"{words}; not within {goal}"
-        return f"{words}; within {goal} " + (
-            f"after {clock(self.balanced_s)}" if self.balanced_s else "throughout"
-        )
-
-    def _sparkline(self) -> str:
-        most = max(point.spread_pct for point in self.trace)
-        if most <= self.scenario.file.goal.spread_pct:
-            return ""
-        spreads = [
-            self.trace[k * (len(self.trace) - 1) // (_SPARK_WIDTH - 1)].spread_pct
-            for k in range(_SPARK_WIDTH)
-        ]
-        return "".join(_SPARKS[round(spread / most * (len(_SPARKS) - 1))] for spread in spreads)
-
-    def _soc_rows(self, facts: dict[str, Any]) -> list[tuple[str, str]]:
-        rows = []
-        if (goal := self.scenario.file.goal.soc_pct) is not None:
-            when = "never reached" if self.reached_soc_s is None else "reached"
-            after = "" if self.reached_soc_s is None else f" after {clock(self.reached_soc_s)}"
-            rows.append(("", f"the lowest cell {when} {goal:g} %{after}"))
-        if self._errors:
-            words = f"{facts['soc_rmse_pct']:.2f} points RMS, {facts['soc_worst_error_pct']:.2f} at worst"
-            rows.append(("SoC error", f"{words} (the firmware against the truth)"))
-        return rows
-
-    def _balancing_rows(self, facts: dict[str, Any]) -> list[tuple[str, str]]:
-        energy = self.pack.energy
-        bleeders, ring = explain(self._status)
-        rows = [("Energy", f"{energy.charged_wh:.2f} Wh charged, {energy.discharged_wh:.2f} Wh discharged")]
-        if facts["law"]:
-            words = f"moved {energy.moved_wh:.3f} Wh and lost {energy.equalizer_loss_wh:.3f} Wh"
-            efficiency = f"{100 * facts['equalizer_efficiency']:.0f} % efficient"
-            rows += [
-                ("Equalizers", f"{words} (law {facts['law']}, {efficiency})"),
-                ("", f"at the end: {ring}"),
-            ]
-        if facts["mode"]:
-            fans = f", and the fans {energy.fans_wh:.3f} Wh" if energy.fans_wh else ""
-            words = f"lost {energy.bled_wh:.3f} Wh{fans} (mode {facts['mode']})"
-            rows += [("Bleeders", words), ("", f"at the end: {bleeders}")]
-        if self.pack.unreset_s:
-            rows.append(("DANGER", f"a transformer could not reset for {clock(self.pack.unreset_s)}"))
-        return rows
-
-    def _cell_table(self, facts: dict[str, Any]) -> list[str]:
-        if self.pack.cells > _CELLS_LISTED:
-            return []
-        return ["", "Cell   True SoC before   after   Firmware's estimate     Bled"] + [
-            f"{cell['cell']:>4}{cell['start_soc_pct']:>16.1f} %{cell['true_soc_pct']:>6.1f} %"
-            f"{cell['estimated_soc_pct']:>20.1f} %{cell['bled_pct']:>7.1f} %"
-            for cell in facts["cells"]
-        ]
-
-
-def clock(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.3g} s"
-    minutes = round(seconds / 60)
-    return f"{minutes} min" if minutes < 60 else f"{minutes // 60} h {minutes % 60:02d} min"
-
-
-def _trip_words(name: str, trip: Trip) -> str:
-    times = f", {trip.count} times in all" if trip.count > 1 else ""
-    return f"{name} at {clock(trip.first_s)}{times}, {'still active' if trip.active else 'since released'}"
 
 
 def _rounded(value: Any) -> Any:
