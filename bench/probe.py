@@ -7,6 +7,7 @@ writing to an address that the host watches, and reads the host's orders from th
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from string import ascii_lowercase
 
 from ubms_host.config.board import Board
 from ubms_host.device.bundle import build, compile_module
@@ -49,39 +50,37 @@ _LOAD_A = (-0.5, -0.1, 0.4, 0.2)  # of the capacity, a second each: steps for th
 _PROBE = f"""
 import gc
 from machine import mem32
-from ubms import app
+from ubms.app import App
 
 MARK = {_ADDRESS}
+shipped_save, shipped_idle = App.save, App.idle
 
-Shipped = app.App
+def nothing(self):
+    pass
 
-class Probed(Shipped):
-    def nothing(self):
-        pass
+def save(self):
+    mem32[MARK] = {_SAVING}
+    shipped_save(self)
 
-    def save(self):
-        mem32[MARK] = {_SAVING}
-        Shipped.save(self)
+def idle(self, due):
+    mem32[MARK] = {_TICK_ENDS}
+    order = mem32[MARK]
+    if order == {_COUNT_HEAP}:
+        gc.disable()
+        mem32[MARK] = {_NUMBER} + gc.mem_alloc()
+    elif order == {_COLLECT}:
+        gc.enable()
+        gc.collect()
+        mem32[MARK] = {_NUMBER} + gc.mem_free()
+    elif order == {_TIME_PARTS}:
+        from timed import time_parts
+        time_parts()
+        gc.collect()
+        self.nothing()
+    shipped_idle(self, due)
+    mem32[MARK] = {_TICK_BEGINS}
 
-    def idle(self, due):
-        mem32[MARK] = {_TICK_ENDS}
-        order = mem32[MARK]
-        if order == {_COUNT_HEAP}:
-            gc.disable()
-            mem32[MARK] = {_NUMBER} + gc.mem_alloc()
-        elif order == {_COLLECT}:
-            gc.enable()
-            gc.collect()
-            mem32[MARK] = {_NUMBER} + gc.mem_free()
-        elif order == {_TIME_PARTS}:
-            from timed import time_parts
-            time_parts(self)
-            gc.collect()
-            self.nothing()
-        Shipped.idle(self, due)
-        mem32[MARK] = {_TICK_BEGINS}
-
-app.App = Probed
+App.nothing, App.save, App.idle = nothing, save, idle
 """
 
 
@@ -97,16 +96,18 @@ _TIMED = """
 
 
 def _timing_module(board: Board) -> str:
-    """The number of each part's arguments is read from the same firmware on CPython."""
+    """The linker renames attributes, so each part's class is found in the same firmware on CPython."""
+    text = f"from machine import mem32\nfrom ubms import app\nMARK = {_ADDRESS}\ndef time_parts():"
     with VirtualBoard(board, Wiring(board, make_pack(board))) as virtual:
         virtual.run(1)
-        app = virtual.app
-        type(app).nothing = lambda self: None
-        counts = [eval(path, {"self": app}).__code__.co_argcount for path in PARTS.values()]
-    return f"from machine import mem32\nMARK = {_ADDRESS}\ndef time_parts(self):" + "".join(
-        _TIMED.format(number=number, path=path, arguments=", ".join("abcdefgh"[:count]), ends=_PART_ENDS)
-        for number, (path, count) in enumerate(zip(PARTS.values(), counts, strict=True), _FIRST_PART)
-    )
+        type(virtual.app).nothing = lambda self: None
+        for number, path in enumerate(PARTS.values(), _FIRST_PART):
+            owner, _, name = path.rpartition(".")
+            kind = eval(owner, {"self": virtual.app})
+            arguments = ", ".join(ascii_lowercase[: getattr(kind, name).__code__.co_argcount])
+            linked = f"app.{kind.__name__}.{name}"
+            text += _TIMED.format(number=number, path=linked, arguments=arguments, ends=_PART_ENDS)
+    return text
 
 
 def with_import(main: bytes, module: str) -> bytes:

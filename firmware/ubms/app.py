@@ -4,74 +4,68 @@ import gc
 import sys
 import time
 
-import micropython
-
-from ubms import config as configuration
-from ubms import core
+from ubms import core, overlay
 from ubms.drivers.hardware import Hardware, port
 from ubms.keeper import Keeper
-from ubms.link.commands import Commands
-from ubms.link.console import Console, refuse_to_run
-from ubms.link.recorder import HEADER_FILE, Recorder
+from ubms.link.console import Console
+from ubms.link.recorder import Recorder
+from ubms.link.requests import Requests
 from ubms.sample import MAX_ELAPSED_MS, OVERRUN, SAVE_FAILED, SAVED, Sample
 from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from io import BufferedIOBase
-
+    from ubms.link.commands import Reply
     from ubms.link.inverter import Inverter
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
 _QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
-_CTRL_C = const(3)
-_COLLECT_MS = const(45)
 _LONGEST_BUSY_MS = const(2050)  # a diagnostic gives way to busy ticks for this long
 _ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
-_ROOM_PER_CELL = const(128)
 
 
 class App:
-    def __init__(self, config: configuration.Config, hardware: Hardware) -> None:
+    def __init__(self, hardware: Hardware, state: core.State, sample: Sample, recorder: Recorder) -> None:
         self.hardware = hardware
-        self.sample = Sample(config["cells"], config["sensors"])
-        self.state = core.State(config)
-        self.keeper = Keeper(self.state, port.Storage(), port.was_watchdog_reset())
-        gc.collect()
-        self.recorder = Recorder(self.state, self.sample, _open(HEADER_FILE), _open(configuration.FILE))
-        self.commands = Commands(self.state, self.sample, self.keeper, self.recorder)
-        self.usb = port.Usb()
-        self.console = Console(self.usb, self.recorder, self.commands)
+        self.state = state
+        self.sample = sample
+        self.recorder = recorder
+        self.keeper = Keeper(state, port.Storage(), port.was_watchdog_reset())
+        self.requests = Requests()
+        self.console = Console(port.Usb(), recorder, self.answer)
         self.inverter: "Inverter | None" = None
-        if sys.platform == "pyboard" and config["inverter.enabled"]:
+        if sys.platform == "pyboard" and state.config["inverter.enabled"]:
             from ubms.link import inverter
 
-            self.inverter = inverter.Inverter(self.state.config, port.can(config))
-        self._tick_ms = config["tick_ms"]
-        self._settings_seen = self.state.settings.changes
+            self.inverter = inverter.Inverter(state.config, port.can(state.config))
+        self._tick_ms = state.config["tick_ms"]
         self._flags = self._busy_ms = 0
 
     def run(self) -> None:
         """Returns only for maintenance."""
-        watchdog = port.watchdog(self._tick_ms + _SAVE_MS)
+        requests, tick_ms = self.requests, self._tick_ms
+        ticks_ms, ticks_diff, ticks_add = time.ticks_ms, time.ticks_diff, time.ticks_add
+        watchdog = port.watchdog(tick_ms + _SAVE_MS)
+        gc.collect()
+        self.recorder.reserve()
         self.hardware.frontend.start(self.sample)
         gc.collect()
-        self.commands.free_bytes = gc.mem_free()  # type: ignore[attr-defined]
+        requests.free_bytes = gc.mem_free()  # type: ignore[attr-defined]
         watchdog.feed()
-        last = due = time.ticks_ms()
-        while not self.commands.leaving:
-            now = time.ticks_ms()
-            if time.ticks_diff(now, due) > self._tick_ms // 2:
+        last = due = ticks_ms()
+        while not requests.leaving:
+            now = ticks_ms()
+            if ticks_diff(now, due) > tick_ms >> 1:
                 self._flags = self._flags or OVERRUN
                 due = now
-            due = time.ticks_add(due, self._tick_ms)
-            self.tick(min(time.ticks_diff(now, last), MAX_ELAPSED_MS))
+            due = ticks_add(due, tick_ms)
+            self.tick(min(ticks_diff(now, last), MAX_ELAPSED_MS))
             last = now
             watchdog.feed()
-            if self.commands.wants_save or self.keeper.due():
+            if requests.wants_save or self.keeper.due():
                 self.save()
                 watchdog.feed()
-            if self.commands.wants_maintenance:
+            if requests.wants_maintenance:
                 self.mark_for_maintenance()
             self.idle(due)
 
@@ -93,13 +87,11 @@ class App:
         busy = state.estimator.busy or state.balancer.busy
         if self.recorder.on and self.recorder.record(busy):
             busy = True
-        sample.command = 0
-        self.console.step(elapsed_ms)
-        if self.inverter:
-            if self._settings_seen != state.settings.changes:
-                self._settings_seen = state.settings.changes
-                self.inverter.configure(state.config)
+        if sys.platform == "pyboard" and self.inverter:
+            if sample.command:
+                self.inverter.follow(state.config)
             self.inverter.step(elapsed_ms, out)
+        sample.command = 0
         self._busy_ms += elapsed_ms
         if not busy or self._busy_ms > _LONGEST_BUSY_MS or elapsed_ms > _ROOMY_TICK_MS:
             self._busy_ms = 0
@@ -107,70 +99,40 @@ class App:
 
     def save(self) -> None:
         self.hardware.pause_balancing()
-        self.keeper.save(self.commands.wants_save)
-        self.commands.wants_save = False
+        self.keeper.save(self.requests.wants_save)
+        self.requests.wants_save = False
         self._flags = SAVED
         gc.collect()
 
     def mark_for_maintenance(self) -> None:
         """The watchdog cannot be stopped, so maintenance takes a restart, and main.py must know of it."""
         self.hardware.pause_balancing()
-        self.commands.wants_maintenance = False
+        self.requests.wants_maintenance = False
         self._flags = SAVED
         try:
             open("ubms.maintenance", "w").close()
-            self.commands.marked = True
+            self.requests.marked = True
         except OSError:
             pass  # the console says so
 
     def idle(self, due: int) -> None:
         """Serve the host until the next tick. Each turn is short, and none waits for the host."""
-        # The console's garbage slows each call whose frame is on the heap. Clear it while there is time.
-        if self.console.littered and time.ticks_diff(due, time.ticks_ms()) > _COLLECT_MS:
-            self.console.littered = False
-            gc.collect()
+        console = self.console
+        console.begin(self.sample.elapsed_ms, time.ticks_diff(due, time.ticks_ms()))
         while (left_ms := time.ticks_diff(due, time.ticks_ms())) > 0:
-            if not self.console.serve(left_ms > _QUIET_MS):
-                self.console.rest(left_ms)
+            if not console.serve(left_ms > _QUIET_MS):
+                console.rest(left_ms)
 
+    def answer(self, line: str) -> "Reply":
+        from ubms.link.commands import Commands
 
-def _open(name: str) -> "BufferedIOBase":
-    return open(name, "rb")
+        return Commands(self.state, self.sample, self.keeper, self.recorder, self.requests).run(line)
 
 
 def _build() -> "App | None":
-    try:
-        with _open(configuration.FILE) as file:
-            config = configuration.decode(file.read())
-        _open(HEADER_FILE).close()
-    except (configuration.ConfigError, OSError) as error:
-        micropython.kbd_intr(_CTRL_C)
-        refuse_to_run(str(error))
-        return None
+    from ubms.setup import build
 
-    hardware = _build_hardware(config)
-    if hardware.strap_held():
-        hardware.off()
-        print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
-        return None
-    config.forget("monitor.", "current.")
-    gc.collect()
-    return App(config, hardware)
-
-
-def _build_hardware(config: configuration.Config) -> Hardware:
-    """The heap never compacts. A block held meanwhile keeps the drivers' small objects out of the room that
-    the state's arrays need.
-    """
-    gc.collect()
-    room = bytearray(_ROOM_PER_CELL * config["cells"])
-    hardware = Hardware(config)
-    del room
-    return hardware
-
-
-def _release_setup() -> None:
-    """The host's linker fills this in, to free the code that only `_build` needs."""
+    return build()
 
 
 def main() -> None:
@@ -178,7 +140,7 @@ def main() -> None:
     if not app:
         return
     try:
-        _release_setup()
+        overlay.unload()
         app.run()
     finally:
         app.hardware.off()  # after an exception the watchdog restarts the board, and counts it

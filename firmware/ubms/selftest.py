@@ -56,7 +56,7 @@ class Sums:
 
     def add_outputs(self, out: outputs.Outputs) -> None:
         """The integers go together, which leaves little garbage."""
-        values = [getattr(out, name) for name in outputs.FIELDS]
+        values = [getattr(out, key) for _, _, key in snapshot.named("", out, outputs.FIELDS)]
         self.add("outputs", array("i", [value for value in values if isinstance(value, (int, bool))]))
         for value in values:
             if not isinstance(value, (int, bool)):
@@ -133,8 +133,8 @@ def _play(config: Config, samples: "Iterable[Sample]", sums: Sums, clock: "Any")
         if clock:
             longest_us = max(longest_us, clock.ticks_diff(clock.ticks_us(), began_us))
         sums.add_outputs(out)
-    for label, part, name in snapshot.fields(state):
-        sums.add(label.split(".")[0], getattr(part, name))
+    for label, part, key in snapshot.walk(state):
+        sums.add(label.split(".")[0], getattr(part, key))
     return longest_us
 
 
@@ -164,7 +164,7 @@ def checksums(config: Config, clock: "Any" = None) -> "tuple[dict[str, int], int
 
 
 def _values(sample: Sample) -> "dict[str, Any]":
-    found = {name: getattr(sample, name) for name in inputs.FIELDS}
+    found = {name: getattr(sample, key) for name, _, key in snapshot.named("", sample, inputs.FIELDS)}
     return {name: value if isinstance(value, int) else list(value) for name, value in found.items()}
 
 

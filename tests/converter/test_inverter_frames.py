@@ -143,7 +143,7 @@ def test_an_inverter_that_ignores_zero_can_be_given_a_least_limit():
 def test_a_changed_setting_changes_the_charge_voltage():
     sender = Sender()
     sender.config["limit.full_100uv"] = 34_567
-    sender.inverter.configure(sender.config)
+    sender.inverter.follow(sender.config)
     assert decode(sender.run())["ChargeVoltage"] == pytest.approx(55.3)
 
 

@@ -1,5 +1,6 @@
 """The linked firmware must do exactly what its sources do."""
 
+import re
 from textwrap import dedent
 
 import pytest
@@ -7,9 +8,8 @@ import pytest
 from tests.hardware.rig import wired
 from tests.runtimes.unix_port import run_micropython
 from ubms.link.commands import COMMANDS
-from ubms_host.device.bundle import compile_module, linked_sources, target_of
+from ubms_host.device.bundle import linked_sources, target_of
 from ubms_host.device.linker import link
-from ubms_host.device.linker.interning import intern_keys
 from ubms_host.sim.terminal import Terminal
 from ubms_host.sim.virtual import VirtualBoard
 from ubms_host.sim.virtual.board import source_files
@@ -93,30 +93,80 @@ def test_private_attributes_survive_inheritance_and_keywords_keep_their_names():
     assert "_kept" not in texts["app"]
 
 
-def test_only_what_can_no_longer_be_called_is_released():
+OVERLAID = {
+    "overlay": "def unload(): pass",
+    "parts": """
+        WORDS = ("words of the set-up",)
+        def only_at_boot(): return len(WORDS)
+        def behind_a_stored_function(): return 2
+        def stored(): return behind_a_stored_function()
+        class Base:
+            def __init__(self): self.three = 3
+        class Part(Base):
+            def __init__(self):
+                super().__init__()
+                self.one, self.call = only_at_boot(), stored
+                self.tune()
+            def tune(self): self.four = 4
+            def total(self): return self.one + self.call() + self.three + self.four
+    """,
+    "setup": "from ubms.parts import Part\ndef build(): return Part()",
+    "app": """
+        import sys
+        from ubms import overlay
+        from ubms.parts import Part
+        def _build():
+            from ubms.setup import build
+            return build()
+        def main():
+            part = _build()
+            overlay.unload()
+            loaded = "ubms.setup" in sys.modules
+            print(part.total(), isinstance(part, Part), loaded, _build().total())
+    """,
+}
+
+
+def test_an_overlay_takes_all_that_only_it_needs_and_can_be_loaded_again():
+    printed, texts = run_linked(**OVERLAID)
+    assert printed == "10 True False 10"
+    for cold in ("words of the set-up", "only_at_boot", "__init__", "tune"):
+        assert cold in texts["setup"]
+        assert cold not in texts["app"]
+
+
+def test_a_function_that_an_overlay_stores_stays_with_all_that_it_calls():
+    _, texts = run_linked(**OVERLAID)
+    assert "def behind_a_stored_function" in texts["app"]
+    assert "def stored" in texts["app"]
+
+
+def test_attributes_keep_their_values_when_objects_share_some_names_and_modules_share_others():
     printed, texts = run_linked(
         app="""
-            def only_at_boot(): return 1
-            def behind_a_stored_function(): return 2
-            def stored(): return behind_a_stored_function()
-            def in_a_generator(): return 3
-            def numbers(): yield in_a_generator()
-            class Base:
-                def __init__(self): self.four = 4
-            class Later(Base):
-                def __init__(self): super().__init__()
-            class Part:
-                def __init__(self): self.one, self.call, self.numbers_left = only_at_boot(), stored, numbers()
-            def _build(): return Part()
-            def _release_setup(): pass
+            import sys
+            class Left:
+                def __init__(self): self.alone, self.shared, self.platform, self.count = 1, 2, 3, 4
+            class Right:
+                def __init__(self): self.other, self.more, self.shared, self._call = 5, 6, 7, abs
+                def minus(self): return self._call(-8)
             def main():
-                part = _build()
-                _release_setup()
-                print(part.one, part.call(), next(part.numbers_left), Later().four, isinstance(part, Part))
+                left, right = Left(), Right()
+                shared = [each.shared for each in (left, right)]
+                print(left.alone, shared, left.platform, left.count, right.other, right.more, right.minus(),
+                      sys.platform, [0, 0].count(0))
         """
     )
-    assert printed == "1 2 3 4 True"
-    assert "only_at_boot = _build = Part.__init__ = None" in texts["app"]
+    assert printed == "1 [2, 7] 3 4 5 6 8 rp2 2"
+    assert ".shared" not in texts["app"]
+
+
+def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropython():
+    _, texts = run_linked(
+        app="class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): print(Part())"
+    )
+    names = re.findall(r"self\.(\w+)", texts["app"])
+    assert run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout == "[1, 2, 3]\n"
 
 
 @pytest.mark.parametrize(
@@ -163,19 +213,6 @@ def test_the_linked_firmware_records_answers_and_saves_the_same_bytes(name):
     as_written = session(name, linked=False)
     assert len(as_written[0]) > 20_000
     assert session(name, linked=True) == as_written
-
-
-def test_an_interned_key_is_one_object_with_the_one_that_json_reads(tmp_path):
-    source = b"KEY = 'monitor.chip_channels'\nWORDS = 'not a key, and long'"
-    compiled = compile_module("keys.py", source, "armv6m")
-    (tmp_path / "plain.mpy").write_bytes(compiled)
-    (tmp_path / "interned.mpy").write_bytes(intern_keys(compiled, source))
-    script = (
-        "import json, sys\nsys.path.append(sys.argv[1])\nkeys = __import__(sys.argv[2])\n"
-        "print(keys.KEY is json.loads(json.dumps(keys.KEY)), keys.WORDS)"
-    )
-    assert run_micropython(script, tmp_path, "plain").stdout == "False not a key, and long\n"
-    assert run_micropython(script, tmp_path, "interned").stdout == "True not a key, and long\n"
 
 
 def test_a_swap_stays_in_the_one_form_that_does_not_allocate():

@@ -24,23 +24,22 @@ RAISE, HANG, ABANDON = 1, 2, 3
 FAULTY = f"""
 import time
 from machine import mem32
-from ubms import app
+from ubms.app import App, Hardware
 
 ORDERS_AT = {ORDERS_AT}
-Shipped = app.App
+shipped_tick = App.tick
 
-class Faulty(Shipped):
-    def tick(self, elapsed_ms):
-        order = mem32[ORDERS_AT]
-        Shipped.tick(self, elapsed_ms)
-        if order == {ABANDON}:
-            self.hardware.off = lambda: None
-        while order == {HANG}:
-            time.sleep(1)
-        if order:
-            raise ValueError("injected")
+def tick(self, elapsed_ms):
+    order = mem32[ORDERS_AT]
+    shipped_tick(self, elapsed_ms)
+    if order == {ABANDON}:
+        Hardware.off = lambda self: None
+    while order == {HANG}:
+        time.sleep(1)
+    if order:
+        raise ValueError("injected")
 
-app.App = Faulty
+App.tick = tick
 """
 
 

@@ -2,7 +2,7 @@
 
 from ubms.config import Config
 from ubms.core import events
-from ubms.core.faults import BALANCE, CHARGE, DEEP_DISCHARGE, DISCHARGE, FAULTS
+from ubms.core.faults import BALANCE, CHARGE, DEEP_DISCHARGE, DISCHARGE, FAULTS, ROWS
 from ubms.viper import PAD, const, micropython, ptr8, ptr32, zeros
 
 UNKNOWN = const(-0x3FFFFFFF)  # in place of a value that could not be measured
@@ -129,11 +129,11 @@ class Protection:
 
     def __init__(self, config: Config, log: events.EventLog) -> None:
         self._log = log
-        self._rules = zeros("i", _RULE * len(FAULTS))
-        self._new = bytearray(len(FAULTS))
+        self._rules = zeros("i", _RULE * ROWS)
+        self._new = bytearray(ROWS)
         self._verdict = zeros("i", 3)
-        self.levels = bytearray(len(FAULTS))
-        self.timers = zeros("i", _TIMERS * len(FAULTS))
+        self.levels = bytearray(ROWS)
+        self.timers = zeros("i", _TIMERS * ROWS)
         self.started = False  # there has been one whole, valid reading
         self.unblocked_ms = 0
         self.faults = self.warnings = 0
@@ -189,7 +189,7 @@ class Protection:
                     self.timers[row * _TIMERS + _TRIPS] = 0
 
     def log_trip(self, row: int, place: int, value: int) -> None:
-        limit = self._rules[row * _RULE + _TRIP_LEVEL] * FAULTS[row].sign
+        limit = self._rules[row * _RULE + _TRIP_LEVEL] * self._rules[row * _RULE + _SIGN]
         if value == UNKNOWN:  # it was last seen beyond the limit, and then could not be read
             place = 0
             value = limit

@@ -96,7 +96,6 @@ class Settings:
         self._config = config
         self._defaults = values_in(config)
         self.values = values_in(config)
-        self.changes = 0
 
     def default(self, number: int) -> int:
         return self._defaults[number]
@@ -115,13 +114,12 @@ class Settings:
             return False
         for number, value in changes.items():
             self.values[number] = value
-        self.changes += 1
         return True
 
     def changed(self) -> "dict[int, int]":
         return {number: value for number, value in enumerate(self.values) if value != self._defaults[number]}
 
-    def reset(self) -> None:
+    def revert(self) -> None:
         self.change(dict(enumerate(self._defaults)))
 
     def configure(self, config: Config) -> None:

@@ -8,11 +8,22 @@ if TYPE_CHECKING:
 
     from ubms.core.state import State
 
-    Fields = Iterator[tuple[str, object, str]]
+    Fields = Iterator[tuple[str, object, str]]  # each one's label, its part, and its key for `getattr`
+
+
+def attributes(part: object) -> "dict[str, str]":
+    """Each public attribute's name, and its key for `getattr`. The linker shortens the keys."""
+    return {name: name for name in part.__dict__ if name[0] != "_"}
+
+
+def named(prefix: str, part: object, names: "tuple[str, ...]") -> "Fields":
+    keys = attributes(part)
+    for name in names:
+        yield prefix + name, part, keys[name]
 
 
 def walk(state: "State") -> "Fields":
-    """Each field's dotted prefix, its part and its name, in an order that is the same on every runtime.
+    """Labels such as "estimator.soc_ppm", in an order that is the same on every runtime.
 
     The outputs follow from the rest, and are left out. A part's own fields come before those of its parts,
     so an array that both hold has the shorter name.
@@ -20,20 +31,17 @@ def walk(state: "State") -> "Fields":
     seen = [id(state.outputs), id(state.config)]
     parts: "list[tuple[str, object]]" = [("", state)]
     for prefix, part in parts:
-        for name in sorted(part.__dict__):
-            value = getattr(part, name)
-            if name[0] == "_" or value is None:
-                continue
+        for name, key in sorted(attributes(part).items()):
+            value = getattr(part, key)
             if isinstance(value, (int, bool)):
-                yield prefix, part, name
-            elif id(value) not in seen:
+                yield prefix + name, part, key
+            elif value is not None and id(value) not in seen:
                 seen.append(id(value))
                 if isinstance(value, (array, bytearray)):
-                    yield prefix, part, name
+                    yield prefix + name, part, key
                 else:
                     parts.append((prefix + name + ".", value))
 
 
 def fields(state: "State") -> "list[tuple[str, object, str]]":
-    """The same with whole labels, such as "estimator.soc_ppm"."""
-    return [(prefix + name, part, name) for prefix, part, name in walk(state)]
+    return list(walk(state))

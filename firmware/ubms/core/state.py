@@ -1,6 +1,5 @@
 """Everything that the core remembers, and the step that advances it."""
 
-from ubms import sample as inputs
 from ubms.config import Config
 from ubms.core.balancer import Balancer
 from ubms.core.contactors import Contactors
@@ -55,7 +54,9 @@ def step(state: State, sample: Sample) -> Outputs:
 
     state.log.step(sample.elapsed_ms, sample.gap_s)
     if sample.command:
-        _obey(state, sample)
+        from ubms.core.orders import obey  # a board holds it only while its console is in use
+
+        obey(state, sample)
     state.history.step(state.log.uptime_s)
     readings.step(sample)
 
@@ -73,27 +74,3 @@ def step(state: State, sample: Sample) -> Outputs:
     state.power.step(sample, readings, outputs.charge_limit_ma, outputs.discharge_limit_ma)
     outputs.current_ref_ma = state.power.current_ref_ma
     return outputs
-
-
-def _obey(state: State, sample: Sample) -> None:
-    command = sample.command
-    history = state.history
-    if command == inputs.CLEAR:
-        state.protection.clear()
-        if state.protection.levels[CELL_FALLING] != LATCHED:
-            state.falling.clear()
-        state.balancer.clear()
-        history.clear()
-    elif command == inputs.SET:
-        state.settings.change({sample.command_key: sample.command_value})
-        state.configure()
-    elif command == inputs.DEFAULTS:
-        state.settings.reset()
-        state.configure()
-    elif command == inputs.KEEP:
-        history.foreign = False
-    elif command == inputs.DISCARD and (history.foreign or history.corrupt):
-        history.foreign = history.corrupt = False
-        state.estimator.reset()
-        state.settings.reset()
-        state.configure()

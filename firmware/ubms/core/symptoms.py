@@ -29,8 +29,8 @@ class Symptoms:
     """A value that is only "yes" is 1, or the place itself where that counts from 1."""
 
     def __init__(self) -> None:
-        self.values = zeros("i", len(faults.FAULTS))
-        self.places = zeros("i", len(faults.FAULTS))
+        self.values = zeros("i", faults.ROWS)
+        self.places = zeros("i", faults.ROWS)
         self.was_valid = False
 
     def step(self, state: "State", sample: Sample) -> None:

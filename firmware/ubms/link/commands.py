@@ -12,6 +12,7 @@ from ubms.core.settings import NUMBERS, SETTINGS
 from ubms.keeper import Keeper
 from ubms.link import pages
 from ubms.link.recorder import Recorder
+from ubms.link.requests import Requests
 from ubms.sample import Sample
 
 TYPE_CHECKING = False
@@ -22,16 +23,14 @@ if TYPE_CHECKING:
 
 
 class Commands:
-    def __init__(self, state: State, sample: Sample, keeper: Keeper, recorder: Recorder) -> None:
+    def __init__(
+        self, state: State, sample: Sample, keeper: Keeper, recorder: Recorder, requests: Requests
+    ) -> None:
         self._state = state
         self._sample = sample
         self._keeper = keeper
         self._recorder = recorder
-        self.wants_save = False
-        self.wants_maintenance = False
-        self.marked = False  # the next restart will be into maintenance
-        self.leaving = False
-        self.free_bytes = 0  # of the heap, when the loop began
+        self._requests = requests
 
     def run(self, line: str) -> "Reply":
         words = line.lower().split()
@@ -59,8 +58,8 @@ class Commands:
 
     def _status(self) -> "Reply":
         yield from pages.status(self._state)
-        if self.free_bytes:
-            yield f"memory     {self.free_bytes // 1000} KB free"
+        if self._requests.free_bytes:
+            yield f"memory     {self._requests.free_bytes // 1000} KB free"
 
     def _cells(self) -> "Reply":
         return pages.cells(self._state, self._sample)
@@ -117,7 +116,7 @@ class Commands:
         if self._state.history.foreign or self._state.history.corrupt:
             yield "refused: there is a saved state to deal with first. Type `faults`."
             return
-        self.wants_save = True
+        self._requests.wants_save = True
         yield None
         yield "The save failed: the storage is full or worn." if self._keeper.failed else "Saved."
 
@@ -177,14 +176,14 @@ class Commands:
             flowing = units.quantity(current_ma, "ma")
             yield f"refused: {flowing} is flowing. Stop it first, or type `maintenance force` to cut it."
         else:
-            self.wants_maintenance = True
+            self._requests.wants_maintenance = True
             yield None
-            if not self.marked:
+            if not self._requests.marked:
                 yield "refused: the storage is full or worn. Hold the strap pin and reset the board."
                 return
             yield "Outputs off. Restarting into a plain REPL; reset the board to run again."
             yield None
-            self.leaving = True
+            self._requests.leaving = True
 
 
 # name, arguments, method, help

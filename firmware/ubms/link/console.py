@@ -4,23 +4,26 @@ While a host records, text travels in TEXT frames, and the host acknowledges eac
 seven bits of its CRC's four bytes, each with the top bit set, and then the byte 06.
 """
 
-import sys
+import gc
 from io import BytesIO
 
+from ubms import overlay
 from ubms.link.outbox import PAYLOAD, TEXT
 from ubms.link.recorder import Recorder
 from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable
 
     from ubms.interfaces import Usb
-    from ubms.link.commands import Commands
+    from ubms.link.commands import Reply
 
 PROMPT = b"ubms> "
 HOST_GONE_MS = const(10_000)  # with no acknowledgement, recording ends and the console is plain again
 
+_KEPT_MS = const(2000)  # the commands stay loaded for this long after a reply
+_COLLECT_MS = const(45)
 _LONGEST_LINE = const(80)
 _TYPE_AHEAD = const(64)
 _CTRL_C = const(3)
@@ -33,11 +36,11 @@ _DELETE = const(127)
 
 
 class Console:
-    def __init__(self, usb: "Usb", recorder: Recorder, commands: "Commands") -> None:
+    def __init__(self, usb: "Usb", recorder: Recorder, answer: "Callable[[str], Reply]") -> None:
         self._usb = usb
         self._recorder = recorder
         self._outbox = recorder.outbox
-        self._commands = commands
+        self._answer = answer
         self._line = bytearray(_LONGEST_LINE)
         self._length = 0  # one more than the line holds marks a line that is too long
         self._last_line = b""
@@ -48,15 +51,29 @@ class Console:
         self._silent_ms = 0
         self._typed = bytearray(_TYPE_AHEAD)  # ahead of the console, while a reply goes out
         self._typed_first = self._typed_count = 0
-        self._reply: "Iterator[str | None] | None" = None
+        self._entered = False  # the last line has yet to be answered
+        self._reply: "Reply | None" = None
         self._awaits_tick = False
-        self.littered = False  # it has allocated since the loop last collected
+        self._kept_ms = 0
+        self._littered = False  # it has allocated since it last collected
 
-    def step(self, elapsed_ms: int) -> None:
+    def begin(self, elapsed_ms: int, left_ms: int) -> None:
+        """Call after each tick. What takes long is done here, while there is the most time for it."""
         self._awaits_tick = False
         self._silent_ms = self._silent_ms + elapsed_ms if self._recorder.on else 0
         if self._silent_ms > HOST_GONE_MS:
             self._recorder.stop()
+        if self._entered:
+            self._begin_reply()
+            return
+        if self._kept_ms and not self._reply:
+            self._kept_ms = max(self._kept_ms - elapsed_ms, 0)
+            if not self._kept_ms:
+                overlay.unload()
+                self._littered = True
+        if self._littered and left_ms > _COLLECT_MS:  # garbage slows each call whose frame is on the heap
+            self._littered = False
+            gc.collect()
 
     def serve(self, may_allocate: bool) -> bool:
         """Do one small thing, and say whether there was one to do."""
@@ -144,11 +161,26 @@ class Console:
         else:
             line = bytes(self._line[: self._length])
             self._last_line = line or self._last_line
-            self._reply = self._commands.run(line.decode())
+            self._reply = iter(())
+            self._entered = bool(line)
+            if line and self._kept_ms:
+                self._begin_reply()
+            self._awaits_tick = self._entered
         self._length = 0
         self._in_escape = False
 
-    def _continue_reply(self, reply: "Iterator[str | None]") -> None:
+    def _begin_reply(self) -> None:
+        """This may have to load the commands from flash. Protection goes on if that fails."""
+        self._entered = False
+        try:
+            self._reply = self._answer(self._last_line.decode())
+            self._kept_ms = _KEPT_MS
+        except Exception as error:
+            self._reply = iter((f"The commands do not load ({error!r}). Hold the strap pin and flash.",))
+            self._kept_ms = 0
+            overlay.unload()
+
+    def _continue_reply(self, reply: "Reply") -> None:
         for line in reply:
             if line is None:
                 self._awaits_tick = True
@@ -159,18 +191,8 @@ class Console:
         self._say(PROMPT)
 
     def _say(self, text: bytes) -> None:
-        self.littered = True
+        self._littered = True
         if self._recorder.on:
             self._outbox.put(TEXT, BytesIO(text), len(text))
         else:
             self._outbox.put_plain(text)
-
-
-def refuse_to_run(reason: str) -> None:
-    """With no configuration there are no pins to read or drive. Say so at every line, until Ctrl-C."""
-    try:
-        while True:
-            print(f"Fault config_corrupt: {reason}. Outputs are off. Run `ubms flash`.")
-            sys.stdin.readline()
-    except KeyboardInterrupt:
-        pass

@@ -80,9 +80,7 @@ class Inverter:
         self._since_ms = PERIOD_MS
         self._next = 0
         self._permissions = 0
-        self.configure(config)
 
-    def configure(self, config: Config) -> None:
         dialect = config["inverter.dialect"]
         self._round = _ROUNDS[dialect]
         self._frames = {
@@ -94,10 +92,6 @@ class Inverter:
             _PERMISSIONS: bytearray(2),
             _NAME: bytearray((config.text("inverter.name") + " " * 8).encode()[:8]),
         }
-        # Both voltages are rounded into the window, and depend on the settings alone: a Victron inverter
-        # takes a low charge voltage for an order to discharge.
-        self._charge_100mv = config["cells"] * config["limit.full_100uv"] // 1000
-        self._discharge_100mv = (config["cells"] * config["limit.empty_100uv"] + 999) // 1000
         self._least_limit_100ma = config["inverter.least_limit_ma"] // 100
 
         self._warning_masks: "list[int]" = []
@@ -108,6 +102,16 @@ class Inverter:
             mask = 0 if bit == _UNSENT else 1 << bit
             self._warning_masks.append(mask)
             self._alarm_masks.append(0 if row in _WARNING_AT_MOST[dialect] else mask)
+        self.follow(config)
+
+    def follow(self, config: Config) -> None:
+        """Take the voltage window from the settings.
+
+        Both ends are rounded into it, and depend on nothing else: a Victron inverter takes a low charge
+        voltage for an order to discharge.
+        """
+        self._charge_100mv = config["cells"] * config["limit.full_100uv"] // 1000
+        self._discharge_100mv = (config["cells"] * config["limit.empty_100uv"] + 999) // 1000
 
     def step(self, elapsed_ms: int, outputs: "Outputs") -> None:
         permissions = _CHARGE_ALLOWED if outputs.charge_ok else 0

@@ -44,9 +44,6 @@ def _crc_table() -> ptr32:
     return table
 
 
-_CRC_TABLE = _crc_table()
-
-
 @micropython.viper
 def seal(frame: ptr8, table: ptr32, end: int) -> int:
     """Write the CRC of what is before `end` behind it, and return the frame's size.
@@ -72,6 +69,7 @@ class Outbox:
         self._payloads = [memoryview(frame)[HEAD : HEAD + PAYLOAD] for frame in self._frames]
         self._starts = bytearray(slots)
         self._ends = bytearray(slots)
+        self._crc_table = _crc_table()
         self._oldest = 0
         self._number = 0
         self.slots = slots
@@ -133,5 +131,5 @@ class Outbox:
     def _end(self, slot: int) -> int:
         if not self._ends[slot]:
             frame = self._frames[slot]
-            self._ends[slot] = seal(frame, _CRC_TABLE, HEAD + frame[_LENGTH_AT])
+            self._ends[slot] = seal(frame, self._crc_table, HEAD + frame[_LENGTH_AT])
         return self._ends[slot]

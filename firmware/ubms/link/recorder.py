@@ -9,8 +9,9 @@ from io import BytesIO
 
 from ubms.core import State, outputs, snapshot
 from ubms.link.outbox import CONFIG, EVENT, FIRST, HEADER, PAYLOAD, SNAPSHOT, TICK, Outbox
+from ubms.link.packer import Packer
 from ubms.sample import FIELDS, Sample
-from ubms.viper import const, micropython, zeros
+from ubms.viper import const
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -21,92 +22,37 @@ HEADER_FILE = "ubms.header"
 
 _SNAPSHOT_TICKS = const(50)
 _SNAPSHOTS_PER_HEADER = const(120)
-_PIECE_BYTES = const(512)
-_ONE_PIECE = const(1 << 16)  # a tick fills each of its frames, so that the outbox can count them
 _END = const(2)  # of a file, for seek
 
 
 def tick_fields(sample: Sample, state: State) -> "snapshot.Fields":
-    for prefix, part, names in (("in.", sample, FIELDS), ("out.", state.outputs, outputs.FIELDS)):
-        # With a part's own interned string, getattr need not search all of MicroPython's names for it.
-        interned = {name: name for name in part.__dict__}
-        for name in names:
-            yield prefix, part, interned[name]
-
-
-class Packer:
-    """Copies fields with no allocation, the integers as words and then the arrays, and reads as a file.
-
-    The copy is held in pieces, each closed once it passes `piece_bytes`: the heap has no large block free.
-    """
-
-    def __init__(self, fields: "snapshot.Fields", piece_bytes: int) -> None:
-        self._parts = []
-        self._names = []
-        arrays = []
-        for _, part, name in fields:
-            value = getattr(part, name)
-            if isinstance(value, (array, bytearray)):
-                arrays.append(value)
-            else:
-                self._parts.append(part)
-                self._names.append(name)
-        self._words = zeros("i", len(self._names))
-        arrays.insert(0, self._words)
-
-        self._pieces: "list[tuple[BytesIO, list[array[int] | bytearray]]]" = []
-        self._reading = self.size = 0
-        for values in arrays:
-            if not self._pieces or self._pieces[-1][0].tell() > piece_bytes:
-                self._pieces.append((BytesIO(), []))
-            self.size += self._pieces[-1][0].write(values)
-            self._pieces[-1][1].append(values)
-
-    @micropython.native
-    def pack(self) -> None:
-        words = self._words
-        parts = self._parts
-        get = getattr
-        k = 0
-        for name in self._names:
-            words[k] = get(parts[k], name)
-            k += 1
-        for piece, arrays in self._pieces:
-            piece.seek(0)
-            for values in arrays:
-                piece.write(values)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        """To the start, or to the end to learn the size."""
-        self._reading = 0
-        self._pieces[0][0].seek(0)
-        return self.size if whence else 0
-
-    def readinto(self, buffer: memoryview) -> int:
-        while not (count := self._pieces[self._reading][0].readinto(buffer)):
-            self._reading += 1
-            self._pieces[self._reading][0].seek(0)
-        return count
+    yield from snapshot.named("in.", sample, FIELDS)
+    yield from snapshot.named("out.", state.outputs, outputs.FIELDS)
 
 
 class Recorder:
     def __init__(self, state: State, sample: Sample, header: "Source", config: "Source") -> None:
         """The header and the configuration are open files, which it reads as it sends them."""
         self._state = state
-        self._snapshot = Packer(snapshot.walk(state), _PIECE_BYTES)
-        self._tick = Packer(tick_fields(sample, state), _ONE_PIECE)
+        self._snapshot = Packer(snapshot.walk(state))
+        self._tick = Packer(tick_fields(sample, state))
         self._header = header
         self._config = config
 
         frames = self._tick.size // PAYLOAD + 1
-        self._reserve = 2 * frames + 2  # slots that long records leave free, for ticks and events
-        self.outbox = Outbox(self._reserve + frames + 4)
+        self._spare = 2 * frames + 2  # slots that long records leave free, for ticks and events
+        self.outbox = Outbox(self._spare + frames + 4)
         self.on = False
         self._kind = 0  # of the long record that is going out
         self._source = self._header
         self._left = 0
         self._ticking = False
         self._events = self._ticks_to_snapshot = self._snapshots_to_header = 0
+
+    def reserve(self) -> None:
+        """Take the room for the copies now, so that no tick allocates."""
+        self._snapshot.pack()
+        self._tick.pack()
 
     def start(self) -> None:
         """Ticks follow once the header and the configuration are out, beginning with a snapshot."""
@@ -175,7 +121,7 @@ class Recorder:
         return data
 
     def has_room(self) -> bool:
-        return self.outbox.queued + self._reserve < self.outbox.slots
+        return self.outbox.queued + self._spare < self.outbox.slots
 
     def _begin(self, kind: int, source: "Source") -> None:
         self._left = source.seek(0, _END)

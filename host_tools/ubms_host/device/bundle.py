@@ -10,7 +10,6 @@ import mpy_cross
 
 from ubms_host.config.board import Board
 from ubms_host.device.linker import link
-from ubms_host.device.linker.interning import intern_keys
 from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
 
@@ -59,8 +58,7 @@ def build(board: Board) -> dict[str, bytes]:
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
     for name, source in linked_sources(target).items():
-        compiled = compile_module(name, source, target.march)
-        files[name.removesuffix(".py") + ".mpy"] = intern_keys(compiled, source)
+        files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
     return files | board.files()
 
 

@@ -14,7 +14,7 @@ from ubms.sample import Sample
 
 def layout(fields: "snapshot.Fields") -> list[tuple[str, str, int]]:
     """Each field's name, type code and count, in the order packed; an integer's count is 0."""
-    values = [(prefix + name, getattr(part, name)) for prefix, part, name in fields]
+    values = [(label, getattr(part, key)) for label, part, key in fields]
     return [(label, "i", 0) for label, value in values if isinstance(value, int)] + [
         (label, value.typecode if isinstance(value, array) else "B", len(value))
         for label, value in values

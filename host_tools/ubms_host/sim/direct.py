@@ -9,6 +9,7 @@ from ubms import sample as inputs
 from ubms.core import State, step
 from ubms.keeper import Keeper
 from ubms.link.commands import Commands
+from ubms.link.requests import Requests
 from ubms_host.config.board import Board
 from ubms_host.config.units import to_dk
 from ubms_host.replay.header import recorder_for
@@ -69,7 +70,8 @@ class DirectBoard:
         self._record = record
         self._recorder = recorder_for(self.state, self.sample, board.compile())
         self._keeper = Keeper(self.state, _Blank(), False)
-        self._commands = Commands(self.state, self.sample, self._keeper, self._recorder)
+        self._requests = Requests()
+        self._commands = Commands(self.state, self.sample, self._keeper, self._recorder, self._requests)
         if record:
             self._recorder.start()
             self._flush()
@@ -93,9 +95,9 @@ class DirectBoard:
                 reply.append(text)
                 continue
             self.tick(self.pack.current_a)
-            if self._commands.wants_save:
+            if self._requests.wants_save:
                 self._keeper.save(True)
-                self._commands.wants_save = False
+                self._requests.wants_save = False
         return reply
 
     def estimated_socs(self) -> list[float]:

@@ -9,14 +9,22 @@ import ast
 from collections.abc import Mapping
 from functools import cache
 
+from ubms_host.device.linker.attributes import shorten_attributes
 from ubms_host.device.linker.merging import merge
-from ubms_host.device.linker.naming import shorten_arguments, shorten_private_attributes
+from ubms_host.device.linker.naming import shorten_arguments
 from ubms_host.device.linker.ordering import order_tables
+from ubms_host.device.linker.overlays import split
 from ubms_host.device.linker.pruning import Pruner
-from ubms_host.device.linker.releasing import fill_release, hold_room_for_frames
 
 ENTRY = "ubms.app"
-APART = {"ubms", "ubms.config"}  # the host imports these on a board, and they must not bring in the rest
+APART = {"ubms", "ubms.config", "ubms.core.converter"}  # imported on a board by the host, or by a user's code
+# Each module that is loaded only for a while, and the file that it is in. A typed command needs its order.
+OVERLAYS = {
+    "ubms.setup": "ubms.setup",
+    "ubms.selftest": "ubms.selftest",
+    "ubms.link.commands": "ubms.link.commands",
+    "ubms.core.orders": "ubms.link.commands",
+}
 
 
 def link(sources: Mapping[str, bytes], platform: str) -> dict[str, bytes]:
@@ -33,10 +41,10 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     trees = {name: Pruner(platform).visit(ast.parse(texts[path], path)) for name, path in paths.items()}
     nodes = [node for tree in trees.values() for node in ast.walk(tree)]
     shorten_arguments(trees, nodes)
-    shorten_private_attributes(nodes)
-    linked = merge(trees, ENTRY, APART)
-    fill_release(linked, ENTRY)
-    hold_room_for_frames(linked, ENTRY)
+    overlays = {module: file for module, file in OVERLAYS.items() if module in trees}
+    linked = merge(trees, ENTRY, APART, overlays)
+    shorten_attributes(linked)
+    split(linked, ENTRY, set(overlays.values()))
     for tree in linked.values():
         order_tables(tree)
     return {paths[name]: _printed(tree) for name, tree in linked.items()}

@@ -1,4 +1,4 @@
-"""Joins all that the entry module imports at once into that module, with constants folded everywhere.
+"""Joins all that the entry module and the overlays import at once, with constants folded everywhere.
 
 A module that is imported inside a function, for the boards that need it, stays a file of its own.
 """
@@ -12,8 +12,10 @@ from ubms_host.device.linker.pruning import is_compiler_decorator
 from ubms_host.device.linker.symbols import Symbol, Symbols, bound_names, constant_defined_by, opens_scope
 
 
-def merge(trees: Mapping[str, ast.Module], entry: str, apart: Collection[str]) -> dict[str, ast.Module]:
-    program = _Program(trees, entry, apart)
+def merge(
+    trees: Mapping[str, ast.Module], entry: str, apart: Collection[str], overlays: Mapping[str, str]
+) -> dict[str, ast.Module]:
+    program = _Program(trees, entry, apart, overlays)
     linked = {}
     for module in (entry, *(module for module in trees if module not in program.merged)):
         parts = program.merged if module == entry else [module]
@@ -23,11 +25,17 @@ def merge(trees: Mapping[str, ast.Module], entry: str, apart: Collection[str]) -
 
 
 class _Program:
-    def __init__(self, trees: Mapping[str, ast.Module], entry: str, apart: Collection[str]) -> None:
+    def __init__(
+        self, trees: Mapping[str, ast.Module], entry: str, apart: Collection[str], overlays: Mapping[str, str]
+    ) -> None:
         self.symbols = Symbols(trees)
         self.entry = entry
         self.merged: list[str] = []
-        self._add(entry, {*apart})
+        self.overlays = overlays
+        seen = {*apart, *overlays.values()}
+        for module in (entry, *overlays):
+            for needed in (*self.symbols.loaded_by(module), module):
+                self._add(needed, seen)
         self._values: dict[Symbol, int] = {}
 
         # A global keeps its name unless that could be taken for something else once the modules are one.
@@ -123,6 +131,11 @@ class _File(ast.NodeTransformer):
         if not self._symbols.is_own(node):
             return self.visit_Import(node)
         node.names = [alias for alias in node.names if self._is_lazy(Symbol(node.module or "", alias.name))]
+        if node.module in self._program.merged and node.module in self._program.overlays:
+            for alias in node.names:
+                name = self._program.name_of(Symbol(node.module, alias.name))
+                alias.name, alias.asname = name, alias.asname or alias.name
+            node.module = self._program.overlays[node.module]
         return node if self._scopes and node.names else None
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -142,9 +155,9 @@ class _File(ast.NodeTransformer):
     def _is_lazy(self, imported: Symbol) -> bool:
         """An import inside a function must stay there if it is what loads a file."""
         origin = self._symbols.origin(imported)
-        return not origin or (
-            origin.module not in self._program.merged and origin not in self._symbols.constants
-        )
+        if not origin or origin in self._symbols.constants:
+            return not origin
+        return origin.module not in self._program.merged or origin.module in self._program.overlays
 
     def _visible_scopes(self) -> list[tuple[ast.AST, set[str], dict[str, Symbol]]]:
         outer = [scope for scope in self._scopes[:-1] if not isinstance(scope[0], ast.ClassDef)]

@@ -1,7 +1,7 @@
 """Finds what a name in a module stands for, through any chain of imports."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 Scope = ast.FunctionDef | ast.Lambda | ast.ClassDef | ast.Module
@@ -35,6 +35,12 @@ def bound_names(scope: ast.AST) -> set[str]:
             ):
                 names.add(name)
     return names
+
+
+def imported_modules(trees: Iterable[ast.Module]) -> set[str]:
+    """MicroPython's own modules, since the firmware's are imported with `from`."""
+    imports = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Import))
+    return {alias.asname or alias.name for node in imports for alias in node.names}
 
 
 def opens_scope(node: ast.AST) -> bool:

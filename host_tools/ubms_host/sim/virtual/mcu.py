@@ -157,6 +157,7 @@ class Mcu(ABC):
                 Pin=pin, WDT=self.watchdog, reset=partial(self.die, REQUESTED), soft_reset=_soft_reset
             ),
         }
+        modules["sys"].modules = modules
         self.add_port_modules(modules)
         return modules
 

@@ -1,0 +1,69 @@
+"""Copies fields with no allocation, the integers as words and then the arrays, and reads as a file."""
+
+from array import array
+from io import BytesIO
+
+from ubms.viper import const, micropython, zeros
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ubms.core.snapshot import Fields
+
+_PIECE_BYTES = const(2048)  # the copy is held in pieces, since the heap may have no large block free
+
+
+class Packer:
+    """The first `pack` takes the room for the copy, and the rest use it again."""
+
+    def __init__(self, fields: "Fields") -> None:
+        keys: "list[list[str]]" = []
+        parts: "list[object]" = []
+        arrays = []
+        for _, part, key in fields:
+            value = getattr(part, key)
+            if isinstance(value, (array, bytearray)):
+                arrays.append(value)
+            elif parts and parts[-1] is part:
+                keys[-1].append(key)
+            else:
+                parts.append(part)
+                keys.append([key])
+        self._integers = tuple(zip(parts, map(tuple, keys)))
+        self._words = zeros("i", sum(map(len, keys)))
+
+        pieces: "list[list[array[int] | bytearray]]" = [[]]
+        self._reading = self.size = closed = 0
+        for values in [self._words] + arrays:
+            if self.size - closed > _PIECE_BYTES:
+                closed = self.size
+                pieces.append([])
+            pieces[-1].append(values)
+            self.size += len(bytes(values))
+        self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
+
+    @micropython.native
+    def pack(self) -> None:
+        words = self._words
+        get = getattr
+        k = 0
+        for part, keys in self._integers:
+            for key in keys:
+                words[k] = get(part, key)
+                k += 1
+        write = BytesIO.write
+        for piece, arrays in self._pieces:
+            piece.seek(0)
+            for values in arrays:
+                write(piece, values)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        """To the start, or to the end to learn the size."""
+        self._reading = 0
+        self._pieces[0][0].seek(0)
+        return self.size if whence else 0
+
+    def readinto(self, buffer: memoryview) -> int:
+        while not (count := self._pieces[self._reading][0].readinto(buffer)):
+            self._reading += 1
+            self._pieces[self._reading][0].seek(0)
+        return count
