@@ -21,11 +21,6 @@ _BEST_MOVED = const(4)  # from the anchor, without its sign, in 2^-14 of the pro
 _VARIANCE = const(5)  # of the gain, as a share of it, in 2^-20
 _RECORD = const(6)
 
-# Slots of a cell's view (cell_model.py)
-_IMPLIED = const(5)
-_DOUBT = const(6)
-_VIEW = const(7)
-
 _WELL_KNOWN = const(2300)  # 3.5 points
 _UNKNOWN = const(6000)
 _LEAST_SPAN = const(19_661)  # 30 points
@@ -41,11 +36,12 @@ _REST_MS = const(600_000)
 @micropython.viper
 def follow(
     cell: int,
+    at: int,
     records: ptr16,
-    view: ptr32,
-    first: int,
     end: int,
     stride: int,
+    implied: ptr16,
+    doubts: ptr16,
     moved: ptr32,
     counter: int,
     drift: int,
@@ -55,15 +51,14 @@ def follow(
     """Offer each cell's present point. Return a cell whose span is complete, or else `end`.
 
     The charge since a cell's anchor is the pack's `counter` plus its `moved`. Doubts are under 2^13 and
-    charges under 2^15, so their products fit.
+    charges under 2^15, so their products fit. `at` is scratch.
     """
     modulo = _MODULO
     complete = end
     while cell < end:
         at = cell * _RECORD
-        seen = (cell - first) * _VIEW
-        doubt = view[seen + _DOUBT] + lag
-        soc = view[seen + _IMPLIED]
+        doubt = doubts[cell] + lag
+        soc = implied[cell]
         anchor_doubt = records[at + _ANCHOR_DOUBT] + drift
         if anchor_doubt > _UNKNOWN:
             anchor_doubt = _UNKNOWN
@@ -93,9 +88,9 @@ def follow(
 
 
 class Capacity:
-    def __init__(self, config: Config, view: ptr32) -> None:
+    def __init__(self, config: Config, implied: ptr16, doubts: ptr16) -> None:
         cells = config["cells"]
-        self._view = view
+        self._implied, self._doubts = implied, doubts
         self._profile_mah = config["cell.capacity_mah"]
         self.capacity_mah = zeros("i", cells)
         self.gains = zeros("H", cells)
@@ -115,9 +110,9 @@ class Capacity:
         self.records[at + _VARIANCE] = _FIRST_VARIANCE if self.gains[cell] == 8192 else _RESTORED_VARIANCE
 
     def begin(self, period: Period, drift_ppm: int, recent_rate: int) -> None:
-        self.lag = (recent_rate if recent_rate > 0 else -recent_rate) * 5 >> 2  # 2 points at 1C
+        self.lag = abs(recent_rate) * 5 >> 2  # 2 points at 1C
         self.counter = (self.counter - (1 << 29) + period.charge) & _MODULO ^ 1 << 29
-        resting = -_REST_RATE < period.mean_rate < _REST_RATE
+        resting = abs(period.mean_rate) < _REST_RATE
         self.rest_ms = clamp(self.rest_ms + period.span_ms, 0, _REST_MS) if resting else 0
         self.drift_ppm = clamp(self.drift_ppm + drift_ppm, 0, 1_000_000)
         self.drift = -1
@@ -129,7 +124,7 @@ class Capacity:
         """Spans are rare, and are weighed one a tick, so that the cells of a pack take turns."""
         if self.drift >= 0:
             cell = follow(
-                period.first_turn(first), self.records, self._view, first, end, period.stride,
+                period.first_turn(first), 0, self.records, end, period.stride, self._implied, self._doubts,
                 self.moved, self.counter, self.drift, self.lag, self.rest_ms == _REST_MS,
             )  # fmt: skip
             if cell < end:

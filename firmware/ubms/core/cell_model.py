@@ -9,20 +9,22 @@ current is filtered once for all cells. A cell's own balancing current, which is
 through one more pair that stands for all three. Currents are rates (see period.py).
 """
 
+from array import array
+
 from ubms.config import Config
 from ubms.core.capacity import Capacity
-from ubms.core.cell_terms import CellTerms
-from ubms.core.period import ONE_C, Period, clamp, scale
+from ubms.core.cell_terms import look_up
+from ubms.core.period import Period, clamp
 from ubms.core.soc import SocFilter
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 # Slots of a cell's terms (cell_terms.py). Those of charge and discharge come first, as in its scales.
 _CHARGING = const(0)
 _DISCHARGING = const(1)
-_R_KNEE = const(2)
-_R1 = const(3)
-_R2 = const(4)
-_R3 = const(5)
+_KNEE = const(2)
+_FAST = const(3)
+_MIDDLE = const(4)
+_SLOW = const(5)
 _SHIFT = const(6)
 _HYSTERESIS = const(7)
 _ERROR = const(8)
@@ -33,25 +35,17 @@ _SHIFT_BIAS = const(4096)
 _OF_PAIRS = const(2)
 _SCALES = const(3)
 
-# Slots of a cell's view: what the kernels hand each other within a tick. Voltages are in 100 uV.
-_OPEN = const(0)  # the OCV that the reading implies
-_OPEN_ERROR = const(1)  # one sigma
-_INSTANT = const(2)  # the drop across the profile's series resistance
-_RELAXING = const(3)  # and across its two faster pairs
-_DROP = const(4)  # both, with the cell's scales
-VIEW = const(7)  # soc.py fills the rest
-
-# Slots of what is given to `predict`. The first three are the filtered rates.
-_RATE = const(3)
-_KNEE_RATE = const(4)
-_CHARGE = const(5)
-_UNSURE_RATE = const(6)  # across all of a cell's resistance, this is the error that load adds
-_OWN_SETTLING = const(7)
-_OWN_WEIGHT = const(8)
-_CAPACITY_MAH = const(9)
-_REACH = const(10)  # the charge that takes h from 0 to 1
-_STRAY = const(11)  # charge that may be only the sensor's offset, and must not move h
-_GIVEN = const(12)
+# Slots of what the cells share. The first six are the rates through the six resistances among the terms.
+_CHARGE = const(6)
+_SWING = const(7)  # of h, by the pack's current
+_UNSURE_RATE = const(8)  # across all of a cell's resistance, this is the error that load adds
+_OWN_SETTLING = const(9)
+_OWN_WEIGHT = const(10)
+_CAPACITY_MAH = const(11)
+_MOST_STEPS = const(12)
+_REACH = const(13)  # h is kept as a count, from 0 to twice this
+_REACH_SHIFT = const(14)  # from charge to that count
+_SHARED = const(15)
 
 _BRIEF_GAP_S = const(30)
 _PRIOR_MS = const(100_000)  # the load since the start counts for half after this
@@ -64,124 +58,174 @@ _UNKNOWN_RATE = const(128)  # by which the load before the start may have differ
 @micropython.viper
 def predict(
     cell: int,
+    row: int,
+    value: int,
+    first: int,
+    shared: ptr32,
     terms: ptr16,
-    view: ptr32,
-    end: int,
-    given: ptr32,
     socs: ptr32,
     soc_ppm: ptr32,
-    branches: ptr32,
+    branches: ptr16,
     own_rates: ptr32,
     balancing: ptr32,
     moved: ptr32,
     gains: ptr16,
     scales: ptr16,
     cell_100uv: ptr16,
+    plain_100uv: ptr16,
+    implied: ptr16,
+    doubts: ptr16,
 ) -> int:
-    """Count a period's charge, and take the model's overpotential off each reading.
+    """From `first` to below `cell`: count a period's charge, and take the overpotential off each reading.
 
     A rate (2^15) times a term (2^13) is under 254,000 after the shift. With scales of 4 and 2.5 at most, in
     2^-8, the drops sum to under 2^31. Gains are the profile's capacity over the cell's: 2 at most, in 2^-13.
+    `row` and `value` are scratch.
     """
     pad = int(PAD)
-    fast = given[0] << pad >> pad
-    middle = given[1] << pad >> pad
-    slow = given[2] << pad >> pad
-    now = given[_RATE] << pad >> pad
-    knee = given[_KNEE_RATE] << pad >> pad
-    pack_charge = given[_CHARGE] << pad >> pad
-    stray = given[_STRAY] << pad >> pad
-    capacity_mah = given[_CAPACITY_MAH]
-    reach = given[_REACH]
-    side = _CHARGING if now > 0 else _DISCHARGING
+    side = _CHARGING if shared[_CHARGING] else _DISCHARGING
+    now = shared[side] << pad >> pad
+    knee = shared[_KNEE] << pad >> pad
+    fast = shared[_FAST] << pad >> pad
+    middle = shared[_MIDDLE] << pad >> pad
+    slow = shared[_SLOW] << pad >> pad
     relaxing_side = _CHARGING if middle > 0 else _DISCHARGING
-    per_reach = (1 << 29) // (reach >> 8)
-    seen = 0
-    while cell < end:
+    reach = shared[_REACH]
+    per_reach = (1 << 29) // reach
+    while cell - first:
+        cell -= 1
         row = cell * _TERMS
-        r1 = terms[row + _R1]
-        r2 = terms[row + _R2]
-        r3 = terms[row + _R3]
-        pairs = r1 + r2 + r3
-        charge = pack_charge
-        offset = terms[row + _SHIFT] - _SHIFT_BIAS
-        if balancing[cell] | own_rates[cell]:
-            # Whole steps, 2^18 at most, leave the count and its remainder stays. Own rates are in 2^-23 C.
-            value = balancing[cell] << pad >> pad
-            steps = value // capacity_mah
-            balancing[cell] = value - steps * capacity_mah
+        pairs = terms[row + _FAST] + terms[row + _MIDDLE] + terms[row + _SLOW]
+        charge = shared[_CHARGE] << pad >> pad
+        branch = branches[cell] + (shared[_SWING] << pad >> pad)
+        volts = cell_100uv[cell] - terms[row + _SHIFT] + _SHIFT_BIAS
+        value = balancing[cell] << pad >> pad
+        if value | own_rates[cell]:
+            # Whole steps leave the count and its remainder stays. Own rates are in 2^-23 C.
+            steps = value // shared[_CAPACITY_MAH]
+            balancing[cell] = value - shared[_CAPACITY_MAH] * steps
+            value = shared[_MOST_STEPS]
+            if value < steps:
+                steps = value
+            if value + steps < 0:
+                steps = 0 - value
             value = own_rates[cell] << pad >> pad
-            value += steps * given[_OWN_WEIGHT] - ((value >> 13) * given[_OWN_SETTLING] >> 2)
+            value = value - ((value >> 13) * shared[_OWN_SETTLING] >> 2) + shared[_OWN_WEIGHT] * steps
             own_rates[cell] = value
-            offset += ((value >> 13) * pairs + 512) >> 10
+            volts -= (value >> 13) * pairs + 512 >> 10
             steps = steps * 611 >> 3
             charge += steps
-            moved[cell] = (moved[cell] + steps) & 0x3FFFFFFF
+            # What is too fine for h is carried in the low bits of the charge moved.
+            value = moved[cell]
+            branch = (value + steps >> shared[_REACH_SHIFT]) - (value >> shared[_REACH_SHIFT]) + branch
+            moved[cell] = value + steps & 0x3FFFFFFF
 
-        gain = gains[cell]
-        value = socs[cell] + (charge >> 13) * gain + (((charge & 8191) * gain + 4096) >> 13)
+        value = gains[cell]
+        value = ((charge & 8191) * value + 4096 >> 13) + (charge >> 13) * value + socs[cell]
         if value >> 28:
             value = 0xFFFFFFF if value > 0 else 0
         socs[cell] = value
         soc_ppm[cell] = ((value >> 10) + 1 >> 1) * 15_625 >> 11
 
-        value = branches[cell] + charge - stray  # from 0 to twice the reach
+        value = branch
         if value < 0:
             value = 0
-        elif value >> 1 > reach:
+        elif value >> 1 >= reach:
             value = reach << 1
         branches[cell] = value
-        offset += (((value - reach) >> 8) * per_reach >> 16) * terms[row + _HYSTERESIS] >> 13
+        volts -= terms[row + _HYSTERESIS] * ((value - reach) * per_reach >> 16) >> 13
 
         # Balancing is paused while the cells are read, so only the pack's current flows then.
-        series = terms[row + side]
-        instant = (now * series + knee * terms[row + _R_KNEE]) >> 10
-        relaxing = (fast * r1 + middle * r2) >> 10
-        at = cell * _SCALES
-        gain = scales[at + relaxing_side] >> 4
-        drop = (
-            instant * (scales[at + side] >> 4) + (relaxing * (scales[at + _OF_PAIRS] >> 4) >> 8) * gain
-        ) >> 8
-        value = cell_100uv[cell] - offset - drop - ((slow * r3 >> 10) * gain >> 8)
+        value = terms[row + side]
+        instant = value * now + terms[row + _KNEE] * knee >> 10
+        relaxing = terms[row + _FAST] * fast + terms[row + _MIDDLE] * middle >> 10
+        value = ((value + pairs) * shared[_UNSURE_RATE] >> 10) + terms[row + _ERROR]
+        if value >> 16:
+            value = 65_535
+        doubts[cell] = value
+        value = terms[row + _SLOW] * slow >> 10
+        row = cell * _SCALES
+        factor = scales[row + relaxing_side] >> 4
+        value = volts - (value * factor >> 8)
+        plain_100uv[cell] = value - instant - relaxing & 65_535
+        relaxing = ((scales[row + _OF_PAIRS] >> 4) * relaxing >> 8) * factor
+        value -= (scales[row + side] >> 4) * instant + relaxing >> 8
         if value >> 16:
             value = 65_535 if value > 0 else 0
-        view[seen] = value
-        view[seen + _OPEN_ERROR] = terms[row + _ERROR] + ((series + pairs) * given[_UNSURE_RATE] >> 10)
-        view[seen + _INSTANT] = instant
-        view[seen + _RELAXING] = relaxing
-        view[seen + _DROP] = drop
-        seen += VIEW
-        cell += 1
+        implied[cell] = value
     return 0
 
 
-def settling(span_ms: int, time_constant_ds: int) -> int:
-    """1 - exp(-x) in 2^-15, as x / (x + 1 / p), with p the series of (exp(x) - 1) / x. Within 1.5 %."""
-    if span_ms >= 700 * time_constant_ds:
-        return 1 << 15
-    x = (scale(span_ms, 8192, time_constant_ds) + 12) // 25
-    series = 512 + ((x >> 6) * (512 + (x >> 8)) >> 9) // 3
-    inverse = 0xFFFFFF // (512 + ((x >> 6) * series >> 10))
-    return (1 << 15) - ((inverse << 15) + ((x + inverse) >> 1)) // (x + inverse)
+@micropython.viper
+def settle(pair: int, span_ms: int, shares: ptr32, time_constants_ds: ptr32) -> int:
+    """The a of each pair below `pair`, in 2^-15.
+
+    1 - exp(-x) is x / (x + 1 / p), with p the series of (exp(x) - 1) / x: within 1.5 %. x is under 7.
+    """
+    while pair:
+        pair -= 1
+        lasts_ds = time_constants_ds[pair]
+        share = 1 << 15
+        if span_ms < lasts_ds * 700:
+            x = ((span_ms // lasts_ds << 13) + (span_ms % lasts_ds << 13) // lasts_ds + 12) // 25
+            series = (((x >> 8) + 512) * (x >> 6) >> 9) // 3 + 512
+            inverse = 0xFFFFFF // (((x >> 6) * series >> 10) + 512)
+            x += inverse
+            share -= ((inverse << 15) + (x >> 1)) // x
+        shares[pair] = share
+    return 0
+
+
+@micropython.viper
+def relax(
+    pair: int, filtered: ptr32, shared: ptr32, shares: ptr32, least: int, rate: int, activity: int
+) -> int:
+    """Move each pair's current towards `rate`, from `pair` on, and return the new activity.
+
+    Rates are under 2^15, so their differences times a share of 2^15 at most fit.
+    """
+    pad = int(PAD)
+    while pair < 3:
+        share = shares[pair] if shares[pair] > least else least
+        current = filtered[pair] << pad >> pad
+        current += (rate - (current >> 15)) * share
+        filtered[pair] = current
+        shared[pair + _FAST] = current >> 15
+        if pair == 1:  # a load that sums to nothing still heats the cell, and upsets its hysteresis
+            activity += ((rate if rate > 0 else 0 - rate) - (activity >> 15)) * share
+        pair += 1
+    return activity
 
 
 class CellModel:
-    def __init__(self, config: Config, view: ptr32) -> None:
+    def __init__(self, config: Config, terms: ptr16, implied: ptr16, doubts: ptr16) -> None:
         cells = config["cells"]
-        self._view = view
-        self.terms = CellTerms(config)
-        self._time_constants_ds = config.table(
-            "cell.time_constants_ds"
-        )  # the three pairs', and the own pair's
+        self._terms, self._implied, self._doubts = terms, implied, doubts
+        self._sensor = config.table("cell_sensor")
+        self._grid = array("H", iter(config.table("cell.grid")))
+        self._soc_nodes = config.table("cell.soc_nodes")
+        self._temp_nodes_dk = config.table("cell.temp_nodes_dk")
+        self._row_words = len(self._soc_nodes) * _TERMS
+        self._span_dk = self._temp_nodes_dk[-1] - self._temp_nodes_dk[0]
+        self.keys = zeros("H", cells)
+        self._time_constants_ds = config.table("cell.time_constants_ds")  # three pairs, then the own pair
+        self._shares = zeros("i", 4)
         self._knee_rate = config["cell.knee_rate"]
         self._load_error = config["cell.load_error"]
         self.filtered = zeros("i", 3)  # rates, in 2^-15
         self.activity = 0  # the size of the rate, filtered as the middle pair's
-        self.branches = zeros("i", cells)
+        self.branches = zeros("H", cells)
+        self.swing_carry = 0
         self.own_rates = zeros("i", cells)
-        self.given = zeros("i", _GIVEN)
-        self.given[_CAPACITY_MAH] = config["cell.capacity_mah"]
-        self.given[_REACH] = self._reach = config["cell.hysteresis_reach"]
+        self.plain_100uv = zeros("H", cells)  # the OCV implied if R, R1 and R2 had no scales, modulo 2^16
+        self.shared = shared = zeros("i", _SHARED)
+        shared[_CAPACITY_MAH] = config["cell.capacity_mah"]
+        # A period's balancing is held to 16C and to 7 % of the capacity.
+        shared[_MOST_STEPS] = min(config["estimate_ms"] * 16, 1 << 18)
+        shared[_REACH] = config["cell.hysteresis_reach"]
+        while shared[_REACH] >> 15:
+            shared[_REACH] >>= 1
+            shared[_REACH_SHIFT] += 1
         self.forget(False)
 
     def forget(self, relaxed: bool) -> None:
@@ -192,59 +236,58 @@ class CellModel:
 
     def begin(self, period: Period) -> None:
         """Work out what all cells share in this period."""
-        given, filtered, time_constants_ds = self.given, self.filtered, self._time_constants_ds
-        span_ms, mean_rate, rate = period.span_ms, period.mean_rate, period.rate
-        passed_ms = span_ms + period.gap_s * 1000
+        shared, shares, rate = self.shared, self._shares, period.rate
+        passed_ms = period.span_ms + period.gap_s * 1000
         if period.gap_s > _BRIEF_GAP_S:
             self.forget(False)
+        settle(4, passed_ms, shares, self._time_constants_ds)
+        self._relax(period.mean_rate, period.span_ms)
+        shared[_OWN_SETTLING] = shares[3]
+        shared[_OWN_WEIGHT] = (262 * shares[3] + (passed_ms >> 1)) // passed_ms
+        self.unknown -= (self.unknown >> 15) * shares[3]
+        shared[_CHARGING] = rate if rate > 0 else 0
+        shared[_DISCHARGING] = 0 if rate > 0 else rate
+        shared[_KNEE] = rate * self._knee_rate // (self._knee_rate + abs(rate))
+        rate = abs(rate) + 2 * (self.activity >> 15)
+        shared[_UNSURE_RATE] = (rate * self._load_error >> 10) + (self.unknown >> 15)
+        shared[_CHARGE] = period.charge
+        if abs(period.mean_rate) >= _OFFSET_RATE:  # less may be only the sensor's offset, and must not move h
+            self.swing_carry += period.charge
+        shared[_SWING] = self.swing_carry >> shared[_REACH_SHIFT]
+        self.swing_carry -= shared[_SWING] << shared[_REACH_SHIFT]
+
+    def _relax(self, mean_rate: int, span_ms: int) -> None:
         # The load before the start is taken to be like the load since. A start at rest soon rules that out.
         least = 0
         if self.history_ms < _RELAXED_MS:
-            self.resting = self.resting and -_REST_RATE < mean_rate < _REST_RATE
+            self.resting = self.resting and abs(mean_rate) < _REST_RATE
             self.history_ms += span_ms * 10 if self.resting else span_ms
             least = (span_ms << 11) // (self.history_ms >> 4)
-        load = rate if rate > 0 else -rate
-        given[_RATE] = rate
-        given[_KNEE_RATE] = rate * self._knee_rate // (self._knee_rate + load)
-        for pair in range(3):
-            share = settling(passed_ms, time_constants_ds[pair])
-            share = share if share > least else least
-            miss = mean_rate - (filtered[pair] >> 15)
-            filtered[pair] += (miss >> 1) * share  # in halves, to stay a small integer
-            filtered[pair] += (miss - (miss >> 1)) * share
-            given[pair] = filtered[pair] >> 15
-            if pair == 1:  # a load that sums to nothing still heats the cell, and upsets its hysteresis
-                miss = (mean_rate if mean_rate > 0 else -mean_rate) - (self.activity >> 15)
-                self.activity += miss * share
-        given[_OWN_SETTLING] = share = settling(passed_ms, time_constants_ds[3])
-        given[_OWN_WEIGHT] = (262 * share + (passed_ms >> 1)) // passed_ms
-        self.unknown -= (self.unknown >> 15) * share
-        given[_UNSURE_RATE] = ((load + 2 * (self.activity >> 15)) * self._load_error >> 10) + (
-            self.unknown >> 15
-        )
-        given[_CHARGE] = period.charge
-        given[_STRAY] = period.charge if -_OFFSET_RATE < mean_rate < _OFFSET_RATE else 0
+        self.activity = relax(0, self.filtered, self.shared, self._shares, least, mean_rate, self.activity)
+
+    def refresh(self, first: int, end: int, stride: int, socs: ptr32, temp_dk: ptr16) -> None:
+        look_up(
+            0, 0, self._grid, first, end, stride, self.keys, self._terms, socs, temp_dk, self._sensor,
+            self._soc_nodes, self._temp_nodes_dk, self._row_words, self._span_dk,
+        )  # fmt: skip
 
     def run(
         self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16
     ) -> None:
-        self.terms.refresh(period.first_turn(first), end, period.stride, soc.socs, period.temp_dk, False)
+        self.refresh(period.first_turn(first), end, period.stride, soc.socs, period.temp_dk)
         predict(
-            first, self.terms.rows(), self._view, end, self.given, soc.socs, soc.soc_ppm, self.branches,
-            self.own_rates, period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv,
+            end, 0, 0, first, self.shared, self._terms, soc.socs, soc.soc_ppm, self.branches, self.own_rates,
+            period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv, self.plain_100uv,
+            self._implied, self._doubts,
         )  # fmt: skip
 
     def recent_load(self) -> int:
         """The size of the rate that the cells have yet to relax from."""
         return max(self.activity, self.unknown) >> 15
 
-    def knee_share(self, rate: int) -> int:
-        """How much of the knee's resistance is left at a rate, in 2^-10."""
-        return self._knee_rate * ONE_C // (self._knee_rate + rate)
-
     def branch(self, cell: int) -> int:
         """The hysteresis state, from 0 after a discharge to 200 after a charge."""
-        return self.branches[cell] // (self._reach // 100)
+        return self.branches[cell] * 100 // self.shared[_REACH]
 
     def set_branch(self, cell: int, branch: int) -> None:
-        self.branches[cell] = self._reach // 100 * clamp(branch, 0, 200)
+        self.branches[cell] = (self.shared[_REACH] * clamp(branch, 0, 200) + 99) // 100

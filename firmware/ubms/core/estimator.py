@@ -1,16 +1,17 @@
 """SoC, resistance, capacity and limits for every cell, once a period.
 
-Every tick counts charge. When a period ends its readings are kept, and the cells are worked through a
-slice a tick, so that no tick is long. The pack's figures change together, after the last slice.
+Every tick counts charge. When a period ends its readings are kept, and the work is done a stage a tick, so
+that no tick is long. The first three arguments of a kernel are its only registers, so some are scratch.
 """
 
 from array import array
 
 from ubms.config import Config
 from ubms.core.capacity import Capacity
-from ubms.core.cell_model import VIEW, CellModel
-from ubms.core.limits import Limits
-from ubms.core.period import Period, clamp
+from ubms.core.cell_model import CellModel
+from ubms.core.cell_terms import TERMS
+from ubms.core.limits import Limits, Ohms
+from ubms.core.period import Period, clamp, is_readable
 from ubms.core.readings import Readings
 from ubms.core.resistance import Resistance
 from ubms.core.soc import MAX_SIGMA_PPM, SocFilter
@@ -18,16 +19,19 @@ from ubms.core.summary import Summary
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
-_SLICE_CELLS = const(42)
-_OTHER_TICKS = const(5)  # of a period: one to begin it, one for the pack, and three left to the balancer
+_SLICE_CELLS = const(42)  # a pack up to this size takes two stages a tick
+_STARTING_CELLS = const(8)  # a tick
+_OTHER_TICKS = const(8)  # of a period, beside the filter's: four here, three for the balancer and one free
+_LEAST_TICKS = const(6)
 _GENTLE_RATE = const(102)  # C/10
-_NONE = (0, 0, 0, 0)
 
-# Stages of a period's work
+# Stages of a period's work, after the tick that begins it
 _IDLE = const(0)
-_CELLS = const(1)
-_PACK = const(2)
-_DONE = const(3)
+_FILTER = const(1)  # and capacity. Where every cell has its turn, it goes a slice at a time.
+_RESISTANCE = const(2)
+_CHARGE = const(3)  # what each cell can take, and the pack's SoC
+_DISCHARGE = const(4)  # what each can give, and the pack's limits
+_DONE = const(5)
 
 # What is saved: a head, then for each cell its SoC, capacity, sigma with hysteresis, and scales
 _SAVED_VERSION = const(1)
@@ -44,22 +48,25 @@ class Estimator(Summary):
         cells = config["cells"]
         self._profile_mah = config["cell.capacity_mah"]
         self._charged_100uv = config.table("cell.ocv_100uv")[-5]
-        spare_ticks = config["estimate_ms"] // config["tick_ms"] - _OTHER_TICKS
-        self._hurried = spare_ticks < 1  # so a period's work is all done as it ends
-        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(spare_ticks, 1))
+        ticks = config["estimate_ms"] // config["tick_ms"]
+        self._hurried = ticks < _LEAST_TICKS  # so a period's work is all done as it ends
+        self._doubled = cells <= _SLICE_CELLS or ticks <= _OTHER_TICKS
+        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(ticks - _OTHER_TICKS, 1))
         self._slice = (cells + slices - 1) // slices
+        self._found = zeros("i", 4)
 
-        view = zeros("i", self._slice * VIEW)
+        terms = zeros("H", cells * TERMS)
+        # What each reading says of its cell, and how surely: the model's stage hands these on within a tick.
+        implied, doubts = zeros("H", cells), zeros("H", cells)
         self.period = Period(config)
-        self.model = CellModel(config, view)
-        self.filter = SocFilter(config, view)
-        self.resistance = Resistance(config, view)
-        self.capacity = Capacity(config, view)
-        self.limits = Limits(config, self.model, view)
+        self.model = CellModel(config, terms, implied, doubts)
+        self.filter = SocFilter(config, implied, doubts)
+        self.resistance = Resistance(config, terms)
+        self.capacity = Capacity(config, implied, doubts)
+        self.limits = Limits(config, terms, self.model.shared)
         self.soc_ppm = self.filter.soc_ppm
         self.sigma_ppm = self.filter.sigma_ppm
-        self.r_chg_uohm = self.limits.r_chg_uohm
-        self.r_dis_uohm = self.limits.r_dis_uohm
+        self.r_chg_uohm, self.r_dis_uohm = Ohms(config), Ohms(config)
         self.capacity_mah = self.capacity.capacity_mah
         self.configure(config)
         self.reset()
@@ -68,7 +75,7 @@ class Estimator(Summary):
         super().configure(config)
         self.filter.configure(config["limit.full_100uv"], self._top_ppm)
         self.limits.configure(config)
-        self.model.terms.refresh(0, self._cells, 1, self.filter.socs, self.period.temp_dk, True)
+        self.model.refresh(0, self._cells, 0, self.filter.socs, self.period.temp_dk)
 
     def reset(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
@@ -79,7 +86,8 @@ class Estimator(Summary):
         self.ready = self.fresh = self.busy = self.restored = self.resistance_seeded = False
         self.stage = _IDLE
         self.next_cell = 0
-        self._publish_limits()
+        self.charge_peak_ma = self.charge_peak_w = self.charge_limit_ma = self.charge_limit_w = 0
+        self.discharge_peak_ma = self.discharge_peak_w = self.discharge_limit_ma = self.discharge_limit_w = 0
 
     def seed(
         self,
@@ -93,8 +101,8 @@ class Estimator(Summary):
         """A cell's start, before the first tick. 0 is the profile's value; a sigma of 0 is no SoC at all."""
         self.filter.seed(cell, clamp(soc_ppm, 0, 1_000_000), clamp(sigma_ppm, 0, MAX_SIGMA_PPM))
         self.capacity.seed(cell, capacity_mah)
-        self.r_chg_uohm[cell] = r_chg_uohm
-        self.r_dis_uohm[cell] = r_dis_uohm
+        for ohms, uohm in ((self.r_chg_uohm, r_chg_uohm), (self.r_dis_uohm, r_dis_uohm)):
+            ohms.drop_100uv[cell] = clamp((uohm * self._profile_mah + 50_000) // 100_000, 0, 65_535)
         if r_chg_uohm or r_dis_uohm:
             self.resistance_seeded = True
 
@@ -131,28 +139,32 @@ class Estimator(Summary):
         return True
 
     def step(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> None:
-        period = self.period
-        due = period.gather(sample, readings, balance_ua)
-        self.fresh = self.stage == _DONE
-        if self.fresh:
-            self.stage = _IDLE
+        due = self.period.gather(sample, readings, balance_ua)
+        stage = self.stage
+        self.fresh = fresh = stage == _DONE
+        if fresh:
+            self.stage = stage = _IDLE
         if not self.ready:
-            due = period.readable and self.stage == _IDLE
-        self.busy = due or self.stage != _IDLE
+            due = not stage and is_readable(sample, readings)
+        self.busy = due or stage != _IDLE
         if due:
-            while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
-                self._work(readings)
-            period.end(sample, readings, not self.ready)
-            self._begin()
-            while self._hurried and self.stage < _DONE:
-                self._work(readings)
+            self._catch_up(readings)  # only a late tick or a gap finds work left over
+            self._begin(sample, readings)
             if self._hurried:
+                self._catch_up(readings)
                 self.stage, self.fresh = _IDLE, True
-        elif self.busy:
+        elif stage:
+            self._work(readings)
+            if self._doubled and self.stage < _DONE:
+                self._work(readings)
+
+    def _catch_up(self, readings: Readings) -> None:
+        while _IDLE < self.stage < _DONE:
             self._work(readings)
 
-    def _begin(self) -> None:
+    def _begin(self, sample: Sample, readings: Readings) -> None:
         period = self.period
+        period.end(sample, readings, not self.ready)
         if not self.ready:  # a pack found full, and not charging, has not been drawn on
             self.model.forget(period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE)
             self.model.unknown = max(self.model.unknown, self.restored_load << 15)
@@ -160,53 +172,66 @@ class Estimator(Summary):
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm, self.model.filtered[1] >> 15)
-        self.limits.begin()
-        self.stage, self.next_cell = _CELLS, 0
+        self.stage, self.next_cell = _FILTER, 0
 
     def _work(self, readings: Readings) -> None:
-        """The next slice of cells, or after the last of them, the pack."""
-        period, capacity, socs, scales = self.period, self.capacity, self.filter.socs, self.resistance.scales
-        if self.stage == _PACK:
-            self._sum_up(self.soc_ppm, self.sigma_ppm, capacity.gains, scales, self.resistance.sure)
-            if not period.held:
-                self.limits.finish(period, readings, self.pack_soc_ppm, self.pack_sigma_ppm)
-            self.stage, self.ready = _DONE, True
-            self._publish_limits()
-            return
-        first = self.next_cell
-        self.next_cell = end = clamp(
-            first + (self._slice if self.ready else (self._slice + 3) >> 2), 0, self._cells
-        )
-        if end == self._cells:
-            self.stage = _PACK
-        if not self.ready:
-            self._start(first, end)
-            return
-        self.model.run(first, end, period, self.filter, capacity, scales)
-        self.filter.run(first, end, period)
-        if period.read_ms:
-            capacity.run(first, end, period)
-            self.resistance.run(first, end, socs)
-            self.limits.run(first, end, period, socs, scales)
+        stage = self.stage
+        self.stage = stage + 1
+        if stage == _FILTER:
+            self._filter()
+        elif stage == _RESISTANCE:
+            self.resistance.run(self.model, self.filter.socs)
+            if self.resistance_seeded:
+                self._take_seeds(0, self.r_chg_uohm)
+                self._take_seeds(1, self.r_dis_uohm)
+                self.resistance_seeded = False
+        elif stage == _CHARGE:
+            self._project(0, self.r_chg_uohm)
+            self._sum_up(
+                self.soc_ppm,
+                self.sigma_ppm,
+                self.capacity.gains,
+                self.resistance.scales,
+                self.resistance.sure,
+            )
+        else:
+            self._project(1, self.r_dis_uohm)
+            if not self.period.held:
+                self._publish_limits(readings)
+            self.ready = True
 
-    def _start(self, first: int, end: int) -> None:
-        """A slice of the first reading. It allocates, and is slow, so its slices are short."""
-        period, capacity, socs, scales = self.period, self.capacity, self.filter.socs, self.resistance.scales
-        if not self.restored:  # a pack is charged to the top and then drawn on
+    def _filter(self) -> None:
+        period, first, end = self.period, self.next_cell, self._cells
+        if period.stride == 1:
+            end = clamp(first + (self._slice if self.ready else _STARTING_CELLS), 0, end)
+            if end < self._cells:
+                self.stage, self.next_cell = _FILTER, end
+        if not (self.ready or self.restored):  # a pack is charged to the top and then drawn on
             for cell in range(first, end):
                 self.model.set_branch(cell, 200 if period.cell_100uv[cell] > self._charged_100uv else 0)
-        self.model.run(first, end, period, self.filter, capacity, scales)
-        self.filter.start(first, end, period)
-        seeded = self.r_chg_uohm[first:end], self.r_dis_uohm[first:end]
-        self.limits.run(first, end, period, socs, scales)
-        if self.resistance_seeded:  # only now is the profile's resistance at this temperature known
-            for cell in range(first, end):
-                self.resistance.rescale(cell, 0, seeded[0][cell - first], self.r_chg_uohm[cell])
-                self.resistance.rescale(cell, 1, seeded[1][cell - first], self.r_dis_uohm[cell])
-            self.limits.run(first, end, period, socs, scales)
+        self.model.run(first, end, period, self.filter, self.capacity, self.resistance.scales)
+        if self.ready:
+            self.filter.run(first, end, period)
+            self.capacity.run(first, end, period)
+        else:
+            self.filter.start(first, end, period)
 
-    def _publish_limits(self) -> None:
-        amps_ma = self.limits.amps_ma if self.ready else _NONE
-        watts = self.limits.watts if self.ready else _NONE
-        self.charge_peak_ma, self.charge_limit_ma, self.discharge_peak_ma, self.discharge_limit_ma = amps_ma
-        self.charge_peak_w, self.charge_limit_w, self.discharge_peak_w, self.discharge_limit_w = watts
+    def _take_seeds(self, side: int, ohms: Ohms) -> None:
+        """Only with the first reading is the profile's resistance at this temperature known."""
+        seeded = ohms.drop_100uv[:]
+        self._project(side, ohms)
+        for cell in range(self._cells):
+            self.resistance.rescale(cell, side, seeded[cell], ohms.drop_100uv[cell])
+
+    def _project(self, side: int, ohms: Ohms) -> None:
+        if self.period.read_ms:
+            self.limits.run(side, self.period, self.filter.socs, self.resistance.scales, ohms)
+
+    def _publish_limits(self, readings: Readings) -> None:
+        found = self._found
+        self.limits.finish(
+            0, self.period, readings, 1_000_000 - self.pack_soc_ppm, self.pack_sigma_ppm, found
+        )
+        self.charge_peak_ma, self.charge_peak_w, self.charge_limit_ma, self.charge_limit_w = found
+        self.limits.finish(1, self.period, readings, self.pack_soc_ppm, self.pack_sigma_ppm, found)
+        self.discharge_peak_ma, self.discharge_peak_w, self.discharge_limit_ma, self.discharge_limit_w = found

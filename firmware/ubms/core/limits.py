@@ -7,40 +7,37 @@ The weakest cell decides. Starting from the reading, not from the OCV, keeps an 
 """
 
 from ubms.config import Config
-from ubms.core.cell_model import CellModel, settling
+from ubms.core.cell_model import settle
 from ubms.core.period import MAX_RATE, ONE_C, Period, clamp, scale
 from ubms.core.readings import Readings
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 HORIZON_MS = const(10_000)
 
-# Slots of a cell's terms (cell_terms.py) and scales (resistance.py), after those of charge and discharge
-_R_KNEE = const(2)
-_R1 = const(3)
-_R2 = const(4)
-_R3 = const(5)
+# Slots of a cell's terms (cell_terms.py), of the rates through them (cell_model.py), and of its scales
+_KNEE = const(2)
+_FAST = const(3)
+_MIDDLE = const(4)
+_SLOW = const(5)
 _TERMS = const(9)
 _OF_PAIRS = const(2)
 _SCALES = const(3)
 
-# Slots of `table`. Shares, such as each pair's a, are in 2^-10.
-_OVER_HORIZON = const(0)  # three: a
-_OVER_SECOND = const(3)  # three: a
-_FADING = const(6)  # three: a f, as rates
-_KNEE_AT_1C = const(9)
-_CAPACITY_MAH = const(10)
-_SECOND_SUM = const(11)
-_CHARGE = const(12)  # from here, a side's slots; then the same for discharge
-_BOUND_100UV = const(0)
-_KNEE_SHARE = const(1)  # at the last limit, or at 1C: no credit is taken for a fall beyond that
-_PEAK_RATE = const(2)
-_HELD_RATE = const(3)
-_PEAK_DROP = const(4)  # the deciding cell's resistance
-_HELD_DROP = const(5)
-_SIDE = const(6)
-
-_INSTANT = const(2)  # in a cell's view (cell_model.py)
-_VIEW = const(7)
+# Slots of a side's table. Shares, such as each pair's a, are in 2^-10.
+_PEAK_RATE = const(0)
+_HELD_RATE = const(1)
+_PEAK_DROP = const(2)  # the deciding cell's resistance
+_HELD_DROP = const(3)
+_SECOND_SUM = const(4)
+_KNEE_SHARE = const(5)  # at the last limit, or at 1C: no credit is taken for a fall beyond that
+_BOUND_100UV = const(6)
+_RATED_MA = const(7)
+_MIN_DK = const(8)
+_MAX_DK = const(9)
+_OVER_HORIZON = const(10)  # three: a
+_OVER_SECOND = const(13)  # three: a
+_KNEE_AT_1C = const(16)
+_TABLE = const(17)
 
 _NO_BOUND = const(1 << 21)
 _MAX_SECOND = const(21_000)
@@ -55,153 +52,158 @@ _LEAST_SHARE = const(102)  # SoC alone never stops the current, since it may be 
 
 @micropython.viper
 def project(
-    cell: int,
+    at: int,
     table: ptr32,
     terms: ptr16,
-    end: int,
-    view: ptr32,
+    cell: int,
+    side: int,
+    rates: ptr32,
     scales: ptr16,
     ocv: ptr32,
     socs: ptr32,
     cell_100uv: ptr16,
-    r_chg_uohm: ptr32,
-    r_dis_uohm: ptr32,
-    flowing: int,
+    second_100uv: ptr16,
 ) -> int:
-    """Lower the table's rates to what each cell allows, and publish its one-second resistances.
+    """Lower a side's rates to what each cell below `cell` allows, and publish its one-second resistance.
 
-    Resistances are the drop at 1C, and scales are taken in 2^-8. Voltages stay under 2^21, and 2^20 of
-    headroom is shifted by 10. `flowing` is the side of the present current.
+    Resistances are the drop at 1C, and scales are taken in 2^-8. Drops stay under 2^21 before their scale,
+    and 2^16 of headroom is shifted by 10. `side` is 0 for charge and 1 for discharge. `at` is scratch.
     """
     pad = int(PAD)
-    seen = _INSTANT
-    while cell < end:
-        row = cell * _TERMS
+    sign = 1 - side - side
+    flowing = 0 if rates[0] else 1
+    now = rates[flowing] << pad >> pad
+    fast = (rates[_FAST] << pad >> pad) * table[_OVER_HORIZON] >> 10
+    middle = (rates[_MIDDLE] << pad >> pad) * table[_OVER_HORIZON + 1] >> 10
+    slow = (rates[_SLOW] << pad >> pad) * table[_OVER_HORIZON + 2] >> 10
+    while cell:
+        cell -= 1
         at = cell * _SCALES
-        factor = scales[at + _OF_PAIRS] >> 4
-        r1 = terms[row + _R1] * factor >> 8
-        r2 = terms[row + _R2] * factor >> 8
-        r3 = terms[row + _R3]
-        knee = terms[row + _R_KNEE]
-        held = (
-            r1 * table[_OVER_HORIZON] + r2 * table[_OVER_HORIZON + 1] + r3 * table[_OVER_HORIZON + 2]
-        ) >> 10
-        second = r1 * table[_OVER_SECOND] + r2 * table[_OVER_SECOND + 1] + r3 * table[_OVER_SECOND + 2]
-        second = (second + knee * table[_KNEE_AT_1C]) >> 10
-        fading = r1 * (table[_FADING] << pad >> pad) + r2 * (table[_FADING + 1] << pad >> pad)
-        fading = (fading + r3 * (table[_FADING + 2] << pad >> pad)) >> 10
-        factor = scales[at + flowing] >> 4
-        fading = fading * factor >> 8
-        open_100uv = cell_100uv[cell] - ((view[seen] << pad >> pad) * factor >> 8)
-        near = socs[cell] >> 21
-        slope = ocv[near + 1] - ocv[near]
-        slot = _CHARGE
-        side = 0
-        while side < 2:
-            factor = scales[at + side] >> 4
-            series = terms[row + side]
-            drop = (series + second) * factor >> 8
-            if drop > _MAX_SECOND:
-                drop = _MAX_SECOND
-            table[_SECOND_SUM] += drop
-            drop = drop * 100_000 // table[_CAPACITY_MAH]
-            room = table[slot] - open_100uv
-            if side:
-                r_dis_uohm[cell] = drop
-                room = 0 - room
-                fading = 0 - fading
-                ahead = ocv[near] - ocv[near - 8 if near > 8 else 0]
-            else:
-                r_chg_uohm[cell] = drop
-                ahead = ocv[near + 8 if near < 120 else 128] - ocv[near]
-            # 1C for 10 s moves the OCV by 0.356 of a segment. A knee within eight segments counts double,
-            # for the electrodes' surface runs ahead of the count.
-            ahead = (ahead >> 2) - slope
-            ahead = (held * factor >> 8) + ((ahead if ahead > slope else slope) * 91 >> 8)
-            drop = ((series + (knee * table[slot + _KNEE_SHARE] >> 10)) * factor >> 8) + 1
-            for kind in range(slot + _PEAK_RATE, slot + _HELD_RATE + 1):
-                rate = 0 if room < 0 else 65_535 if room >> 16 else room
-                rate = (rate << 10) // drop
-                if rate <= table[kind]:
-                    table[kind] = rate
-                    table[kind + 2] = drop
-                room += fading
-                drop += ahead
-            slot += _SIDE
-            side += 1
-        seen += _VIEW
-        cell += 1
+        of_side = scales[at + side] >> 4
+        of_flow = scales[at + flowing] >> 4
+        of_pairs = scales[at + _OF_PAIRS] >> 4
+        at = cell * _TERMS
+        r1 = terms[at + _FAST] * of_pairs >> 8
+        r2 = terms[at + _MIDDLE] * of_pairs >> 8
+        r3 = terms[at + _SLOW]
+        knee = terms[at + _KNEE]
+        series = terms[at + side]
+        room = (terms[at + flowing] * now + (rates[_KNEE] << pad >> pad) * knee >> 10) * of_flow >> 8
+        room = (table[_BOUND_100UV] - cell_100uv[cell] + room) * sign
+        fading = ((r1 * fast + r2 * middle + r3 * slow >> 10) * of_flow >> 8) * sign
+
+        at = table[_OVER_SECOND] * r1 + table[_OVER_SECOND + 1] * r2 + table[_OVER_SECOND + 2] * r3
+        at = ((table[_KNEE_AT_1C] * knee + at >> 10) + series) * of_side >> 8
+        if at > _MAX_SECOND:
+            at = _MAX_SECOND
+        second_100uv[cell] = at
+        table[_SECOND_SUM] = table[_SECOND_SUM] + at
+
+        # 1C for 10 s moves the OCV by 0.356 of a segment. A knee within eight segments counts double,
+        # for the electrodes' surface runs ahead of the count.
+        at = socs[cell] >> 21
+        near = ocv[at]
+        slope = ocv[at + 1] - near
+        at += sign << 3
+        if at >> 7:
+            at = 0 if side else 128
+        at = ((ocv[at] - near) * sign >> 2) - slope
+        if at < slope:
+            at = slope
+        ahead = table[_OVER_HORIZON] * r1 + table[_OVER_HORIZON + 1] * r2 + table[_OVER_HORIZON + 2] * r3
+        ahead = ((ahead >> 10) * of_side >> 8) + (at * 91 >> 8)
+        drop = (((table[_KNEE_SHARE] * knee >> 10) + series) * of_side >> 8) + 1
+        at = _PEAK_RATE
+        while at - _PEAK_DROP:
+            rate = room
+            if rate >> 16:
+                rate = 65_535 if rate > 0 else 0
+            rate = (rate << 10) // drop
+            if table[at] > rate:
+                table[at] = rate
+                table[at + _PEAK_DROP] = drop
+            room += fading
+            drop += ahead
+            at += 1
     return 0
 
 
-class Limits:
-    """`amps_ma` and `watts` hold peak charge, charge, peak discharge and discharge."""
+class Ohms:
+    """Reads as each cell's one-second resistance on one side, in uOhm. It is kept as the drop at 1C."""
 
-    def __init__(self, config: Config, model: CellModel, view: ptr32) -> None:
-        self._model = model
-        self._view = view
+    def __init__(self, config: Config) -> None:
+        self.drop_100uv = zeros("H", config["cells"])
+        self._capacity_mah = config["cell.capacity_mah"]
+
+    def __len__(self) -> int:
+        return len(self.drop_100uv)
+
+    def __getitem__(self, cell: int) -> int:
+        return self.drop_100uv[cell] * 100_000 // self._capacity_mah
+
+
+class Limits:
+    def __init__(self, config: Config, terms: ptr16, rates: ptr32) -> None:
+        self._terms, self._rates = terms, rates
         self._cells = config["cells"]
+        self._capacity_mah = config["cell.capacity_mah"]
+        self._knee_rate = config["cell.knee_rate"]
         self._ocv = config.table("cell.ocv_100uv")
-        self.r_chg_uohm = zeros("i", self._cells)
-        self.r_dis_uohm = zeros("i", self._cells)
-        self.amps_ma = zeros("i", 4)
-        self.watts = zeros("i", 4)
         self.one_second = 0  # the cells' mean drop at 1C
-        self.table = table = zeros("i", _CHARGE + 2 * _SIDE)
-        for pair in range(3):
-            time_constant_ds = config.table("cell.time_constants_ds")[pair]
-            table[_OVER_HORIZON + pair] = (settling(HORIZON_MS, time_constant_ds) + 16) >> 5
-            table[_OVER_SECOND + pair] = (settling(1000, time_constant_ds) + 16) >> 5
-        table[_KNEE_AT_1C] = model.knee_share(ONE_C)
-        table[_CAPACITY_MAH] = config["cell.capacity_mah"]
-        table[_CHARGE + _KNEE_SHARE] = table[_CHARGE + _SIDE + _KNEE_SHARE] = 1024
+        self.charging = table = zeros("i", _TABLE)
+        shares = zeros("i", 3)
+        for slot, span_ms in ((_OVER_HORIZON, HORIZON_MS), (_OVER_SECOND, 1000)):
+            settle(3, span_ms, shares, config.table("cell.time_constants_ds"))
+            for pair in range(3):
+                table[slot + pair] = (shares[pair] + 16) >> 5
+        table[_KNEE_AT_1C] = self._knee_rate * ONE_C // (self._knee_rate + ONE_C)
+        table[_KNEE_SHARE] = 1024
+        self.discharging = table[:]
 
     def configure(self, config: Config) -> None:
-        self.table[_CHARGE + _BOUND_100UV] = config["limit.full_100uv"]
-        self.table[_CHARGE + _SIDE + _BOUND_100UV] = config["limit.empty_100uv"]
-        self._rated = [
-            [config["limit." + side + key] for key in ("_ma", "_min_dk", "_max_dk")]
-            for side in ("charge", "discharge")
-        ]
+        for table, side, bound in (
+            (self.charging, "charge", "full"),
+            (self.discharging, "discharge", "empty"),
+        ):
+            table[_BOUND_100UV] = config["limit." + bound + "_100uv"]
+            table[_RATED_MA] = config["limit." + side + "_ma"]
+            table[_MIN_DK] = config["limit." + side + "_min_dk"]
+            table[_MAX_DK] = config["limit." + side + "_max_dk"]
 
-    def begin(self) -> None:
-        table = self.table
+    def run(self, side: int, period: Period, socs: ptr32, scales: ptr16, ohms: Ohms) -> None:
+        table = self.discharging if side else self.charging
+        table[_PEAK_RATE] = table[_HELD_RATE] = _NO_BOUND
         table[_SECOND_SUM] = 0
-        for pair in range(3):
-            table[_FADING + pair] = (self._model.filtered[pair] >> 15) * table[_OVER_HORIZON + pair] >> 10
-        for slot in range(_CHARGE, _CHARGE + 2 * _SIDE, _SIDE):
-            table[slot + _PEAK_RATE] = table[slot + _HELD_RATE] = _NO_BOUND
-
-    def run(self, first: int, end: int, period: Period, socs: ptr32, scales: ptr16) -> None:
         project(
-            first, self.table, self._model.terms.rows(), end, self._view, scales, self._ocv, socs,
-            period.cell_100uv, self.r_chg_uohm, self.r_dis_uohm, period.rate <= 0,
+            0, table, self._terms, self._cells, side, self._rates, scales, self._ocv, socs,
+            period.cell_100uv, ohms.drop_100uv,
         )  # fmt: skip
+        self.one_second = (self.charging[_SECOND_SUM] + self.discharging[_SECOND_SUM]) // (2 * self._cells)
 
-    def finish(self, period: Period, readings: Readings, pack_soc_ppm: int, sigma_ppm: int) -> None:
-        """Derate and publish. Without a reading nothing is allowed."""
-        table, capacity_mah = self.table, self.table[_CAPACITY_MAH]
-        if period.read_ms:
-            self.one_second = table[_SECOND_SUM] // (2 * self._cells)
-        for side in range(2):
-            slot = _CHARGE + side * _SIDE
-            rated_ma, min_dk, max_dk = self._rated[side]
-            share = clamp((readings.cold_dk - min_dk) * 1024 // _TAPER_DK, 0, 1024 if period.read_ms else 0)
-            share = clamp((max_dk - readings.hot_dk) * 1024 // _TAPER_DK, 0, share)
-            left_ppm = pack_soc_ppm if side else 1_000_000 - pack_soc_ppm
-            share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
-            current_ma = scale(rated_ma, share, 1024)
-            # Near an end, the knee may be nearer than the estimate says.
-            left_ppm = clamp(left_ppm - clamp(3 * sigma_ppm, 0, _MOST_RESERVE_PPM), 0, 400_000)
-            most = _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE)
-            for kind in range(2):  # what may be held is never more than the peak
-                rate = clamp(table[slot + _PEAK_RATE + kind] * _MARGIN >> 8, 0, most if kind else MAX_RATE)
-                current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)
-                # Watts are at the voltage that the pack will have under that current.
-                rate = current_ma * 512 // capacity_mah * 2
-                change = clamp((-rate if side else rate) - period.rate, -MAX_RATE, MAX_RATE)
-                volts = period.mean_100uv + (change * clamp(table[slot + _PEAK_DROP + kind], 0, 32_767) >> 10)
-                volts = clamp(volts, table[_CHARGE + _SIDE + _BOUND_100UV], table[_CHARGE + _BOUND_100UV])
-                self.amps_ma[2 * side + kind] = current_ma
-                self.watts[2 * side + kind] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
-            table[slot + _KNEE_SHARE] = self._model.knee_share(clamp(rate, 0, ONE_C))
+    def finish(
+        self, side: int, period: Period, readings: Readings, left_ppm: int, sigma_ppm: int, found: ptr32
+    ) -> None:
+        """Derate a side, which has `left_ppm` to go. Without a reading nothing is allowed.
+
+        `found` takes the peak current and its watts, then the same for the horizon.
+        """
+        table, capacity_mah = self.discharging if side else self.charging, self._capacity_mah
+        share = clamp(
+            (readings.cold_dk - table[_MIN_DK]) * 1024 // _TAPER_DK, 0, 1024 if period.read_ms else 0
+        )
+        share = clamp((table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK, 0, share)
+        share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
+        current_ma = scale(table[_RATED_MA], share, 1024)
+        # Near an end, the knee may be nearer than the estimate says.
+        left_ppm = clamp(left_ppm - clamp(3 * sigma_ppm, 0, _MOST_RESERVE_PPM), 0, 400_000)
+        most = _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE)
+        for kind in range(2):  # what may be held is never more than the peak
+            rate = clamp(table[_PEAK_RATE + kind] * _MARGIN >> 8, 0, most if kind else MAX_RATE)
+            found[2 * kind] = current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)
+            # Watts are at the voltage that the pack will have under that current.
+            rate = current_ma * 512 // capacity_mah * 2
+            change = clamp((-rate if side else rate) - period.rate, -MAX_RATE, MAX_RATE)
+            volts = period.mean_100uv + (change * clamp(table[_PEAK_DROP + kind], 0, 32_767) >> 10)
+            volts = clamp(volts, self.discharging[_BOUND_100UV], self.charging[_BOUND_100UV])
+            found[2 * kind + 1] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
+        table[_KNEE_SHARE] = self._knee_rate * ONE_C // (self._knee_rate + clamp(rate, 0, ONE_C))

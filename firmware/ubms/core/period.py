@@ -14,6 +14,7 @@ MAX_RATE = const(31 * 1024)
 _FAILED = const(0xFFFF)
 _MAX_MC = const(500_000_000)
 _MAX_MS = const(180_000)
+_BALANCING_MS = const(70_000)  # with the longest tick after it, 16 A for this long fits a word
 _SETTLE_MS = const(180)  # after a step in the current, the voltage may lag by this
 _PATIENCE_MS = const(300)  # a period's end waits this long for a better reading
 _TURNS = const(4)
@@ -24,30 +25,32 @@ _MAX_GAP_S = const(86_400)  # a longer one changes nothing more
 
 
 @micropython.viper
-def count_balancing(cell: int, counted: ptr32, balance_ua: ptr32, elapsed_ms: int, most: int) -> int:
-    """Add the balancing charge, in 1024 nC, of each cell below `cell`. Sums stay within `most`, under 2^30.
+def count_balancing(cell: int, elapsed_ms: int, counted: ptr32, balance_ua: ptr32) -> int:
+    """Add the balancing charge, in 1024 nC, of each cell below `cell`.
 
-    Currents are within 16 A, so a tick adds under 2^30.
+    Currents are within 16 A, so their product with a tick fits up to 127 ms, and is split beyond that.
     """
     pad = int(PAD)
+    if elapsed_ms >> 7:
+        while cell:
+            cell -= 1
+            current = balance_ua[cell] << pad >> pad
+            current = (((current & 1023) * elapsed_ms + 512) >> 10) + (current >> 10) * elapsed_ms
+            counted[cell] = (counted[cell] << pad >> pad) + current
     while cell:
         cell -= 1
-        if balance_ua[cell]:
-            current = balance_ua[cell] << pad >> pad
-            total = (current >> 10) * elapsed_ms + (((current & 1023) * elapsed_ms + 512) >> 10)
-            total += counted[cell] << pad >> pad
-            if total < most and total + most > 0:
-                counted[cell] = total
+        counted[cell] = (((balance_ua[cell] << pad >> pad) * elapsed_ms >> 9) + 1 >> 1) + (
+            counted[cell] << pad >> pad
+        )
     return 0
 
 
 @micropython.viper
 def keep(count: int, kept: ptr16, readings: ptr16) -> int:
     """Copy the readings that did not fail."""
-    failed = _FAILED
     while count:
         count -= 1
-        if readings[count] != failed:
+        if readings[count] ^ _FAILED:
             kept[count] = readings[count]
     return 0
 
@@ -62,21 +65,22 @@ def clamp(value: int, low: int, high: int) -> int:
     return low if value < low else high if value > high else value
 
 
+def is_readable(sample: Sample, readings: Readings) -> bool:
+    """The tick has new voltages, and the current that goes with them."""
+    return readings.cells_valid and readings.current_valid and not sample.flags & HELD
+
+
 class Period:
     def __init__(self, config: Config) -> None:
         self._cells = config["cells"]
         self._sensors = config["sensors"]
         self._capacity_mah = config["cell.capacity_mah"]
-        # A period's balancing is held to 16C and to 7 % of the capacity.
-        self._most_balancing = min(
-            self._capacity_mah * min(config["estimate_ms"] * 16, 1 << 18), 1_000_000_000
-        )
+        self._step_ma = (self._capacity_mah + 7) // 8  # a change of C/8 is a step
         self._due_ms = config["estimate_ms"] - config["tick_ms"] // 2
         self._late_ms = self._due_ms + (_PATIENCE_MS if config["tick_ms"] <= _PATIENCE_MS else 0)
         # The period being gathered
         self.open_ms = self.open_mc = self.failed_ms = 0
         self.last_ma = self.steady_ms = self.unread_ms = self.carry = 0
-        self.readable = False  # this tick has new voltages, and the current that goes with them
         self.balancing = zeros("i", self._cells)
         # The period that ended last
         self.span_ms = self.gap_s = self.charge = self.mean_rate = 0
@@ -94,28 +98,30 @@ class Period:
 
     def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> bool:
         """Count a tick, and say whether the period should end with it."""
-        elapsed_ms = sample.elapsed_ms
-        count_balancing(self._cells, self.balancing, balance_ua, elapsed_ms, self._most_balancing)
+        elapsed_ms, open_ms = sample.elapsed_ms, self.open_ms
+        if open_ms < _BALANCING_MS:  # only a wait for the first reading lasts longer
+            count_balancing(self._cells, elapsed_ms, self.balancing, balance_ua)
         if self.unread_ms < _MAX_MS:
             self.unread_ms += elapsed_ms
-        counting = self.open_ms < _MAX_MS  # only a wait for the first reading lasts longer
-        if counting:
-            self.open_ms += elapsed_ms
         if readings.current_valid:
-            if -_MAX_MC < self.open_mc + sample.charge_mc < _MAX_MC:
-                self.open_mc += sample.charge_mc
-            step = (sample.current_ma - self.last_ma) * 8
+            change = self.open_mc + sample.charge_mc
+            if abs(change) < _MAX_MC:
+                self.open_mc = change
+            change = sample.current_ma - self.last_ma
             self.last_ma = sample.current_ma
-            if elapsed_ms < _PATIENCE_MS and not -self._capacity_mah < step < self._capacity_mah:
+            if abs(change) >= self._step_ma and elapsed_ms < _PATIENCE_MS:
                 self.steady_ms = 0
             elif self.steady_ms < _SETTLE_MS:
                 self.steady_ms += elapsed_ms
-        elif counting:
+        elif open_ms < _MAX_MS:
             self.failed_ms += elapsed_ms
-        self.readable = readings.cells_valid and readings.current_valid and not sample.flags & HELD
-        if sample.gap_s or self.open_ms >= self._late_ms:
+        if open_ms < _MAX_MS:
+            self.open_ms = open_ms = open_ms + elapsed_ms
+        if sample.gap_s or open_ms >= self._late_ms:
             return True
-        return self.unread_ms >= self._due_ms and self.steady_ms >= _SETTLE_MS and self.readable
+        return (
+            self.unread_ms >= self._due_ms and self.steady_ms >= _SETTLE_MS and is_readable(sample, readings)
+        )
 
     def end(self, sample: Sample, readings: Readings, starting: bool) -> None:
         capacity_mah = self._capacity_mah
@@ -139,10 +145,11 @@ class Period:
         self.mean_rate = (scale(clamp(self.charge, -most, most), 879, span_ms) + 32) >> 6
 
         self.open_ms = self.open_mc = self.failed_ms = self.read_ms = 0
-        self.held = readings.valid and not self.readable
-        self.settled = self.readable and self.steady_ms >= _SETTLE_MS
+        readable = is_readable(sample, readings)
+        self.held = readings.valid and not readable
+        self.settled = readable and self.steady_ms >= _SETTLE_MS
         keep(self._sensors, self.temp_dk, sample.temp_dk)
-        if self.readable:
+        if readable:
             keep(self._cells, self.cell_100uv, sample.cell_100uv)
             self.mean_100uv = readings.pack_100uv // self._cells
             self.high_100uv = readings.high_100uv

@@ -6,8 +6,9 @@ discharge have a scale each. A third, for the two faster RC pairs, follows what 
 """
 
 from ubms.config import Config
+from ubms.core.cell_model import CellModel
 from ubms.core.period import MAX_RATE, ONE_C, Period, clamp
-from ubms.viper import const, micropython, ptr16, ptr32, zeros
+from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 # A cell's scales, in 2^-12: of charge, of discharge, and of the pairs
 _OF_PAIRS = const(2)
@@ -18,17 +19,19 @@ _MOST = const(16_384)
 _LEAST_OF_PAIRS = const(1638)
 _MOST_OF_PAIRS = const(10_240)
 
-# Slots of a cell's view (cell_model.py)
-_OPEN = const(0)
-_INSTANT = const(2)
-_RELAXING = const(3)
-_DROP = const(4)
-_VIEW = const(7)
+# Slots of a cell's terms (cell_terms.py), and of the rates through them (cell_model.py)
+_CHARGING = const(0)
+_DISCHARGING = const(1)
+_KNEE = const(2)
+_FAST = const(3)
+_MIDDLE = const(4)
+_RATES = const(5)
+_TERMS = const(9)
 
-# A cell's marks: its overpotential and the model's two parts, modulo 2^16, at an event's and a window's start
+# Marks are made at an event's start and at a window's: of the rates, and of each cell's plain residual.
 _EVENT = const(0)
-_WINDOW = const(3)
-_MARKS = const(6)
+_WINDOW = const(1)
+_KINDS = const(2)
 
 _EVENT_RATE = const(256)  # C/4
 _RAMP_MS = const(10_000)
@@ -47,69 +50,85 @@ _SURE = const(3 * 1024)
 @micropython.viper
 def learn(
     cell: int,
+    at: int,
+    miss: int,
+    kind: int,
     marks: ptr16,
-    view: ptr32,
-    end: int,
+    plain_100uv: ptr16,
+    changes: ptr32,
+    terms: ptr16,
     scales: ptr16,
     ocv: ptr32,
     socs: ptr32,
-    kind: int,
     gain: int,
     discharge_gain: int,
     charge_share: int,
 ) -> int:
-    """Move the scales towards what the change since an event's or a window's marks shows, and mark anew.
+    """Move the scales towards what the `changes` of rate since the marks have shown, and mark anew.
 
-    `gain` is of the charge scale in an event, and of the pairs' in a window. Gains, and the share of
-    the change on the charging side, are in 2^-10. Changes are within 2^15, and a miss counts up to 2^14.
+    A mark is what the profile's own resistances leave unexplained, modulo 2^16. `gain` is of the charge scale
+    in an event, and of the pairs' in a window. Gains, and the share of the change on the charging side, are
+    in 2^-10. Changes of voltage count up to 2^15, and a miss up to 2^14. `at` and `miss` are scratch.
     """
-    half = 32_768
-    whole = 65_535
-    seen = 0
-    while cell < end:
-        mark = cell * _MARKS + kind
-        at = cell * _SCALES
-        low = socs[cell] >> 21
-        now = ocv[low] + ((ocv[low + 1] - ocv[low]) * (socs[cell] >> 13 & 255) >> 8)
-        now = (view[seen + _OPEN] + view[seen + _DROP] - now) & whole
-        miss = ((now - marks[mark] + half) & whole) - half
-        marks[mark] = now
-        now = view[seen + _INSTANT] & whole
-        instant = ((now - marks[mark + 1] + half) & whole) - half
-        marks[mark + 1] = now
-        now = view[seen + _RELAXING] & whole
-        relaxing = ((now - marks[mark + 2] + half) & whole) - half
-        marks[mark + 2] = now
+    pad = int(PAD)
+    while cell:
+        cell -= 1
+        at = socs[cell] >> 21
+        miss = ocv[at]
+        now = plain_100uv[cell] - miss - ((ocv[at + 1] - miss) * (socs[cell] >> 13 & 255) >> 8) & 65_535
+        at = cell * _KINDS + kind
+        miss = (now + 32_768 - marks[at] & 65_535) - 32_768
+        marks[at] = now
+        if not gain + discharge_gain:
+            continue
 
-        swing = instant + (relaxing * scales[at + _OF_PAIRS] >> 12)
-        now = scales[at + 1] + ((scales[at] - scales[at + 1]) * charge_share >> 10)
-        miss -= swing * now >> 12
-        if gain + discharge_gain and (miss + 16_384) >> 15 == 0:
-            if kind == _WINDOW:
-                # Normalized least mean squares. A large instant change says more of the other scales.
-                instant >>= 2
-                miss = (miss * relaxing >> 2) // ((relaxing * relaxing + instant * instant + _FLOOR) >> 12)
-                if (miss + 2048) >> 12 == 0:
-                    miss = scales[at + _OF_PAIRS] + (miss * gain * 16 + (now >> 1)) // now
-                    if miss >= _LEAST_OF_PAIRS and miss <= _MOST_OF_PAIRS:
-                        scales[at + _OF_PAIRS] = miss
-            elif swing >= _LEAST_SWING or swing + _LEAST_SWING <= 0:
-                miss = (miss << 12) // swing
-                if miss + now > _LEAST >> 1 and miss + now < _MOST << 1:
-                    for side in range(2):
-                        now = scales[at + side] + ((miss * (discharge_gain if side else gain) + 512) >> 10)
-                        scales[at + side] = _LEAST if now < _LEAST else _MOST if now > _MOST else now
-        seen += _VIEW
-        cell += 1
+        at = cell * _TERMS
+        instant = (
+            terms[at] * (changes[_CHARGING] << pad >> pad)
+            + terms[at + _DISCHARGING] * (changes[_DISCHARGING] << pad >> pad)
+            + terms[at + _KNEE] * (changes[_KNEE] << pad >> pad)
+        ) >> 10
+        relaxing = (
+            terms[at + _FAST] * (changes[_FAST] << pad >> pad)
+            + terms[at + _MIDDLE] * (changes[_MIDDLE] << pad >> pad)
+        ) >> 10
+        if (instant + 32_768 | relaxing + 32_768) >> 16:
+            continue
+        at = cell * _SCALES
+        swing = (scales[at + _OF_PAIRS] * relaxing >> 12) + instant
+        now = scales[at + 1]
+        now = ((scales[at] - now) * charge_share >> 10) + now
+        miss = miss + instant + relaxing - (swing * now >> 12)
+        if miss + 16_384 >> 15:
+            continue
+        if kind:
+            # Normalized least mean squares. A large instant change says more of the other scales.
+            instant >>= 2
+            miss = (miss * relaxing >> 2) // (relaxing * relaxing + instant * instant + _FLOOR >> 12)
+            if not miss + 2048 >> 12:
+                miss = (miss * gain * 16 + (now >> 1)) // now + scales[at + _OF_PAIRS]
+                if miss >= _LEAST_OF_PAIRS and miss <= _MOST_OF_PAIRS:
+                    scales[at + _OF_PAIRS] = miss
+        elif swing >= _LEAST_SWING or swing + _LEAST_SWING <= 0:
+            miss = (miss << 12) // swing
+            if miss + now > _LEAST >> 1 and miss + now < _MOST << 1:
+                side = 2
+                while side:
+                    side -= 1
+                    now = ((discharge_gain if side else gain) * miss + 512 >> 10) + scales[at + side]
+                    scales[at + side] = _LEAST if now < _LEAST else _MOST if now > _MOST else now
     return 0
 
 
 class Resistance:
-    def __init__(self, config: Config, view: ptr32) -> None:
-        self._view = view
+    def __init__(self, config: Config, terms: ptr16) -> None:
+        self._cells = config["cells"]
+        self._terms = terms
         self._ocv = config.table("cell.ocv_100uv")
-        self.scales = zeros("H", config["cells"] * _SCALES)
-        self.marks = zeros("H", config["cells"] * _MARKS)
+        self.scales = zeros("H", self._cells * _SCALES)
+        self.marks = zeros("H", self._cells * _KINDS)
+        self.marked_rates = zeros("i", _KINDS * _RATES)
+        self._changes = zeros("i", _RATES)
         self.steps = self.ramps = 0  # counted modulo 2^16
         self.mark_rate = self.last_rate = self.last_100uv = self.last_apparent = 0
         self.run_ms = self.window_ms = 0
@@ -157,11 +176,11 @@ class Resistance:
             return
         rate = period.rate
         step, change = rate - self.last_rate, rate - self.mark_rate
-        large = not -_EVENT_RATE < change < _EVENT_RATE
+        large = abs(change) >= _EVENT_RATE
         self.marking = True
         if not self.marked:
             self.windowing = True
-        elif not -_EVENT_RATE < step < _EVENT_RATE:
+        elif abs(step) >= _EVENT_RATE:
             # A step counts if the pack's dV / dI agrees with the estimate, or with the step before. Noise,
             # and a voltage that lags the current, give ratios that agree with neither.
             apparent = (period.mean_100uv - self.last_100uv) * ONE_C // step
@@ -194,21 +213,27 @@ class Resistance:
         self.last_rate = rate
         self.last_100uv = period.mean_100uv
 
-    def run(self, first: int, end: int, socs: ptr32) -> None:
+    def run(self, model: CellModel, socs: ptr32) -> None:
         if self.windowing:
-            learn(
-                first, self.marks, self._view, end, self.scales, self._ocv, socs,
-                _WINDOW, self.window_gain, 0, 1024 if self.last_rate > 0 else 0,
-            )  # fmt: skip
+            self._learn(model, socs, _WINDOW, self.window_gain, 0, 1024 if self.last_rate > 0 else 0)
         if self.marking:
-            learn(
-                first, self.marks, self._view, end, self.scales, self._ocv, socs,
-                _EVENT, self.charge_gain, self.discharge_gain, self.charge_share,
-            )  # fmt: skip
+            self._learn(model, socs, _EVENT, self.charge_gain, self.discharge_gain, self.charge_share)
+
+    def _learn(
+        self, model: CellModel, socs: ptr32, kind: int, gain: int, discharge_gain: int, charge_share: int
+    ) -> None:
+        for slot in range(_RATES):
+            at = kind * _RATES + slot
+            self._changes[slot] = model.shared[slot] - self.marked_rates[at]
+            self.marked_rates[at] = model.shared[slot]
+        learn(
+            self._cells, 0, 0, kind, self.marks, model.plain_100uv, self._changes, self._terms, self.scales,
+            self._ocv, socs, gain, discharge_gain, charge_share,
+        )  # fmt: skip
 
     def _weigh(self, rate: int, change: int) -> None:
         self.charge_share = (clamp(rate, 0, MAX_RATE) - clamp(self.mark_rate, 0, MAX_RATE)) * 1024 // change
-        weight = clamp(change if change > 0 else -change, 0, ONE_C)
+        weight = clamp(abs(change), 0, ONE_C)
         charging = weight * self.charge_share >> 10
         self.charge_weight = clamp(self.charge_weight + charging, 0, _MEMORY)
         self.discharge_weight = clamp(self.discharge_weight + weight - charging, 0, _MEMORY)

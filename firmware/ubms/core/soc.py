@@ -13,7 +13,7 @@ if they never do: sigma' = sigma + K (0.6 u - sigma) + drift.
 
 from ubms.config import Config
 from ubms.core.period import Period, clamp, scale
-from ubms.viper import const, micropython, ptr32, zeros
+from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 OCV_SEGMENTS = const(128)
 MAX_SIGMA_PPM = const(300_000)
@@ -26,12 +26,6 @@ _HEAVY_RATE = const(2048)
 _TAIL_MS = const(30_000)
 _PULL_PER_MS = const(268)  # 0.1 point a second
 
-# Slots of a cell's view (cell_model.py)
-_OPEN_ERROR = const(1)
-_IMPLIED = const(5)  # the SoC by the voltage alone
-_DOUBT = const(6)  # u
-_VIEW = const(7)
-
 # Slots of what is given to `correct`
 _NOISE = const(0)  # Q dt
 _DRIFT_PPM = const(1)
@@ -43,12 +37,14 @@ _GIVEN = const(4)
 @micropython.viper
 def correct(
     cell: int,
-    ocv: ptr32,
-    view: ptr32,
-    first: int,
+    low: int,
+    miss: int,
     end: int,
     stride: int,
     given: ptr32,
+    ocv: ptr32,
+    implied: ptr16,
+    doubts: ptr16,
     socs: ptr32,
     variances: ptr32,
     sigma_ppm: ptr32,
@@ -56,21 +52,20 @@ def correct(
 ) -> int:
     """Weigh in the readings of the cells whose turn it is, and let their uncertainty grow.
 
-    The OCV rises in every segment. Residuals are within 2^16, errors 2^18, d 2^16 and u 2^15. K is at most a
+    `implied` and `doubts` come as voltages, and are left as SoCs: z + d, and u. `low` and `miss` are scratch.
+    The OCV rises in every segment. Residuals and errors are within 2^16, d 2^16 and u 2^15. K is at most a
     half, in 2^-16. P is shifted to under 2^19 and the root of N u^2 with it, and that root is held to 2^15.
     """
-    root = given[_ROOT]
     while cell < end:
-        soc = socs[cell]
         variance = variances[cell]
         sigma = sigma_ppm[cell]
-        if root:
-            seen = (cell - first) * _VIEW
-            target = view[seen]
-            error = view[seen + _OPEN_ERROR]
+        if given[_ROOT]:
+            soc = socs[cell]
+            target = implied[cell]
+            error = doubts[cell]
             low = soc >> 21
             slope = ocv[low + 1] - ocv[low]
-            miss = target - ocv[low] - (slope * (soc >> 13 & 255) >> 8)
+            miss = 0 - ((soc >> 13 & 255) * slope >> 8) - ocv[low] + target
             slope <<= 4
             if miss >> 1 > error or (miss >> 1) + error < 0:
                 far = 0
@@ -79,48 +74,71 @@ def correct(
                     if ocv[far + leap] <= target:
                         far += leap
                     leap >>= 1
-                if far < low:
+                if low > far:
                     leap = far
                     far = low
                     low = leap
-                slope = ((ocv[far + 1] - ocv[low]) << 4) // (far + 1 - low)
+                slope = (ocv[far + 1] - ocv[low] << 4) // (far + 1 - low)
             # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
             miss = (miss << 13) // slope + (soc >> 12)
             if miss >> 16:
                 miss = 65_535 if miss > 0 else 0
-            view[seen + _IMPLIED] = miss
+            implied[cell] = miss
             miss -= soc >> 12
             doubt = (error << 13) // slope + 16
             if doubt >> 15:
                 doubt = 32_767
-            view[seen + _DOUBT] = doubt
+            doubts[cell] = doubt
 
             # A reading beyond belief moves the SoC little, but doubt grows for as long as it lasts.
-            bound = (doubt << 2) + (sigma >> 2)
-            if miss > bound or miss + bound < 0:
-                miss = bound if miss > 0 else 0 - bound
+            low = (doubt << 2) + (sigma >> 2)
+            if miss > low or miss + low < 0:
+                miss = low if miss > 0 else 0 - low
                 variance += variance >> given[_ALARM_SHIFT]
                 sigma += sigma >> given[_ALARM_SHIFT] >> 2
 
             shift = 6 if variance >> 26 else 4 if variance >> 18 else 0
             share = variance >> shift >> shift
-            error = doubt * root >> 6 >> shift
-            if error >> 15:
-                error = 32_767
-            gain = (share << 12) // ((share >> 4) + error * error + 1)
+            low = given[_ROOT] * doubt >> 6 >> shift
+            if low >> 15:
+                low = 32_767
+            gain = (share << 12) // (low * low + (share >> 4) + 1)
             if gain >> 15:
                 gain = 32_767
-            soc += gain * miss >> 4
             variance -= (share >> 2) * gain >> 14 - shift - shift
-            sigma += (((doubt * 9 - sigma) >> 4) * gain + 2048) >> 12
-            socs[cell] = soc
-            soc_ppm[cell] = ((soc >> 10) + 1 >> 1) * 15_625 >> 11
+            sigma = ((doubt * 9 - sigma >> 4) * gain + 2048 >> 12) + sigma
+            miss = (miss * gain >> 4) + soc
+            socs[cell] = miss
+            soc_ppm[cell] = ((miss >> 10) + 1 >> 1) * 15_625 >> 11
 
-        variance += given[_NOISE]
-        sigma += given[_DRIFT_PPM]
-        variances[cell] = variance if variance >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
-        sigma_ppm[cell] = sigma if sigma >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM
+        low = given[_NOISE] + variance
+        variances[cell] = low if low >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
+        low = given[_DRIFT_PPM] + sigma
+        sigma_ppm[cell] = low if low >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM
         cell += stride
+    return 0
+
+
+@micropython.viper
+def top_up(
+    cell: int,
+    socs: ptr32,
+    top: int,
+    first: int,
+    pull: int,
+    soc_ppm: ptr32,
+    top_ppm: int,
+    cell_100uv: ptr16,
+    top_100uv: int,
+) -> int:
+    """From `first` to below `cell`, move the cells that read as full to the `top`, by under 2^24."""
+    while cell - first:
+        cell -= 1
+        if cell_100uv[cell] >= top_100uv and socs[cell] < top:
+            socs[cell] = socs[cell] + pull
+            if socs[cell] >= top:
+                socs[cell] = top
+                soc_ppm[cell] = top_ppm
     return 0
 
 
@@ -141,9 +159,9 @@ def from_ppm(ppm: int) -> int:
 
 
 class SocFilter:
-    def __init__(self, config: Config, view: ptr32) -> None:
+    def __init__(self, config: Config, implied: ptr16, doubts: ptr16) -> None:
         cells = config["cells"]
-        self._view = view
+        self._implied, self._doubts = implied, doubts
         self._ocv = config.table("cell.ocv_100uv")
         self._lasts_s = config["cell.error_lasts_s"]
         self._drift_ppm_per_h = config["cell.drift_ppm_per_h"]
@@ -170,58 +188,58 @@ class SocFilter:
         self.variances[cell] = (sigma_ppm * 4 // 61) ** 2
 
     def begin(self, period: Period) -> None:
-        given = self.given
-        # A cell's turn stands for the periods since its last.
-        span_ms, read_ms, charge = period.span_ms * period.stride, period.read_ms, period.charge
-        self.drift_carry += self._drift_ppm_per_h * ((span_ms + 25) // 50)
-        self.drift_ppm = self.drift_carry // 72_000 + period.blind_ppm
-        self.drift_carry %= 72_000
+        given, read_ms = self.given, period.read_ms
+        span_ms = period.span_ms * period.stride  # a cell's turn stands for the periods since its last
+        carry = self.drift_carry + self._drift_ppm_per_h * ((span_ms + 25) // 50)
+        self.drift_carry = carry % 72_000
+        self.drift_ppm = carry // 72_000 + period.blind_ppm
         # Charge that moved is a little off too, for the capacity is never known exactly.
-        given[_DRIFT_PPM] = self.drift_ppm + ((charge if charge > 0 else -charge) * period.stride >> 16)
-        # Uncounted charge is no random walk: P grows as the square of its sum.
-        blind = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
+        given[_DRIFT_PPM] = self.drift_ppm + (abs(period.charge) * period.stride >> 16)
         given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
-        given[_NOISE] += (blind - self.blind >> 2) * (blind + self.blind >> 6)
-        self.blind = 0 if read_ms else blind
+        if period.blind_ppm:  # uncounted charge is no random walk: P grows as the square of its sum
+            carry = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
+            given[_NOISE] += (carry - self.blind >> 2) * (carry + self.blind >> 6)
+            self.blind = carry
         self.pull = 0
-        if not read_ms:
+        if read_ms:
+            self.blind = 0
+            self._heed(period, read_ms)
+        else:
             given[_ROOT] = 0
-            return
+
+    def _heed(self, period: Period, read_ms: int) -> None:
+        """How much the period's reading counts for, and whether it ends a charge."""
         square = self._lasts_s * 256_000 // (read_ms * period.stride)
-        root, last = given[_ROOT] or 256, 0
-        while not -2 < root - last < 2:  # Newton's method, which as a rule starts at the answer
+        root, last = self.given[_ROOT] or 256, 0
+        while abs(root - last) > 1:  # Newton's method, which as a rule starts at the answer
             root, last = (root + square // root) >> 1, root
-        given[_ROOT] = root
+        self.given[_ROOT] = root
         # Under a heavy load it is the model that is to be doubted.
-        gentle = -_HEAVY_RATE < period.rate < _HEAVY_RATE
-        given[_ALARM_SHIFT] = (4 if read_ms < 16_000 else 1) if gentle else 8
+        self.given[_ALARM_SHIFT] = (4 if read_ms < 16_000 else 1) if abs(period.rate) < _HEAVY_RATE else 8
         # Time counts up and down, so that a float current which swings around zero still ends the charge.
-        topped = period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE
-        self.tail_ms = clamp(self.tail_ms + (read_ms if topped else -read_ms >> 1), 0, 2 * _TAIL_MS)
-        if topped and self.tail_ms >= _TAIL_MS:
-            self.pull = _PULL_PER_MS * read_ms
+        if period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE:
+            self.tail_ms = clamp(self.tail_ms + read_ms, 0, 2 * _TAIL_MS)
+            if self.tail_ms >= _TAIL_MS:
+                self.pull = _PULL_PER_MS * read_ms
+        elif self.tail_ms:
+            self.tail_ms = clamp(self.tail_ms + (-read_ms >> 1), 0, 2 * _TAIL_MS)
 
     def run(self, first: int, end: int, period: Period) -> None:
-        socs = self.socs
         correct(
-            period.first_turn(first), self._ocv, self._view, first, end, period.stride, self.given,
-            socs, self.variances, self.sigma_ppm, self.soc_ppm,
+            period.first_turn(first), 0, 0, end, period.stride, self.given, self._ocv, self._implied,
+            self._doubts, self.socs, self.variances, self.sigma_ppm, self.soc_ppm,
         )  # fmt: skip
         if self.pull:
-            cell_100uv, top_100uv, top = period.cell_100uv, self._top_100uv, self._top
-            for cell in range(first, end):
-                if cell_100uv[cell] >= top_100uv and socs[cell] < top:
-                    socs[cell] += self.pull
-                    if socs[cell] >= top:
-                        socs[cell], self.soc_ppm[cell] = top, self._top_ppm
+            top_up(
+                end, self.socs, self._top, first, self.pull, self.soc_ppm, self._top_ppm,
+                period.cell_100uv, self._top_100uv,
+            )  # fmt: skip
 
     def start(self, first: int, end: int, period: Period) -> None:
         """In place of `run` for the first reading, which starts every cell that has no SoC or a false one."""
-        unseeded = [not variance for variance in self.variances[first:end]]
+        seeded, open_100uv = self.variances[first:end], self._implied[first:end]
         self.run(first, end, period)
         for cell in range(first, end):
-            seen = (cell - first) * _VIEW
-            implied = self._view[seen + _IMPLIED]
-            bound = 3 * self._view[seen + _DOUBT] + (self.sigma_ppm[cell] >> 2)
-            if unseeded[cell - first] or not -bound <= implied - (self.socs[cell] >> 12) <= bound:
-                self.seed(cell, soc_at(self._ocv, self._view[seen]), MAX_SIGMA_PPM)
+            bound = 3 * self._doubts[cell] + (self.sigma_ppm[cell] >> 2)
+            if not seeded[cell - first] or abs(self._implied[cell] - (self.socs[cell] >> 12)) > bound:
+                self.seed(cell, soc_at(self._ocv, open_100uv[cell - first]), MAX_SIGMA_PPM)

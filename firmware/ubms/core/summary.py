@@ -66,6 +66,7 @@ class Summary:
 
     def __init__(self, config: Config) -> None:
         self._cells = config["cells"]
+        self._ocv = config.table("cell.ocv_100uv")
         self._result = zeros("i", _RESULT)
         self.pack_soc_ppm = self.soc_min_ppm = self.soc_max_ppm = self.outlier_cell = 0
         self.pack_sigma_ppm = MAX_SIGMA_PPM
@@ -73,11 +74,7 @@ class Summary:
 
     def configure(self, config: Config) -> None:
         """Where the board's voltage window is narrower than the cell's, the pack's SoC spans that window."""
-        ocv, full, empty = (
-            config.table("cell.ocv_100uv"),
-            config["limit.full_100uv"],
-            config["limit.empty_100uv"],
-        )
+        ocv, full, empty = self._ocv, config["limit.full_100uv"], config["limit.empty_100uv"]
         self._top_ppm = (
             soc_at(ocv, full - CLOSE_TO_FULL_100UV) if full < config["cell.full_100uv"] else 1_000_000
         )

@@ -21,6 +21,7 @@ from ubms_host.replay.frames import NOTE, Frame, FrameReader
 Values = dict[str, Any]
 """An int or an array for each field: "in.current_ma", "out.bleed", "estimator.soc_ppm"."""
 
+_DROP = ".drop_100uv"
 _LONGEST_RECORD = 1 << 20
 _MOST_HELD = 2000  # records that may wait behind a snapshot that is still arriving
 _CHUNK = 1 << 16
@@ -60,6 +61,14 @@ class Session:
         self.tick = Layout(self.header["tick"])
         self.state = Layout(self.header["state"])
         self.faults: list[str] = [name for name, _, _ in self.header["faults"]]
+
+    def resistances(self, state: Values) -> Values:
+        """A board keeps each cell's as its drop at 1C. These are "estimator.r_chg_uohm" and its twin."""
+        return {
+            label.removesuffix(_DROP): [drop * 100_000 // self.config["cell.capacity_mah"] for drop in drops]
+            for label, drops in state.items()
+            if label.endswith("_uohm" + _DROP)
+        }
 
     def events(self, payload: bytes) -> list[Event]:
         events = []
@@ -190,7 +199,8 @@ class Decoder:
         layout = session.tick if kind == outbox.TICK else session.state
         if len(payload) != layout.size:
             return [Gap("a record does not fit the header")]
-        return [(Recorded if kind == outbox.TICK else Snapshot)(layout.unpack(payload))]
+        values = layout.unpack(payload)
+        return [Recorded(values) if kind == outbox.TICK else Snapshot(values | session.resistances(values))]
 
     def _begin_session(self, config_blob: bytes) -> list[Record]:
         header, self._header = self._header, b""
