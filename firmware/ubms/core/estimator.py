@@ -20,7 +20,7 @@ from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
 _SLICE_CELLS = const(42)  # a pack up to this size takes two stages a tick
-_STARTING_CELLS = const(8)  # a tick
+_STARTING_SLICES = const(21)  # the first reading allocates, and is slow
 _OTHER_TICKS = const(8)  # of a period, beside the filter's: four here, three for the balancer and one free
 _LEAST_TICKS = const(6)
 _GENTLE_RATE = const(102)  # C/10
@@ -53,6 +53,7 @@ class Estimator(Summary):
         self._doubled = cells <= _SLICE_CELLS or ticks <= _OTHER_TICKS
         slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(ticks - _OTHER_TICKS, 1))
         self._slice = (cells + slices - 1) // slices
+        self._starting_slice = max((cells + _STARTING_SLICES - 1) // _STARTING_SLICES, 4)
         self._found = zeros("i", 4)
 
         terms = zeros("H", cells * TERMS)
@@ -203,7 +204,7 @@ class Estimator(Summary):
     def _filter(self) -> None:
         period, first, end = self.period, self.next_cell, self._cells
         if period.stride == 1:
-            end = clamp(first + (self._slice if self.ready else _STARTING_CELLS), 0, end)
+            end = clamp(first + (self._slice if self.ready else self._starting_slice), 0, end)
             if end < self._cells:
                 self.stage, self.next_cell = _FILTER, end
         if not (self.ready or self.restored):  # a pack is charged to the top and then drawn on
