@@ -84,7 +84,7 @@ def test_the_chips_own_flags_turn_within_2_mv_of_the_cells_ratings(rig, rating, 
     flags = []
 
     def look(command):
-        if command.name == "RDSTATA":
+        if command.name == "RDSTATB":
             flags.append(device.read("RDSTATB")[2])
 
     board.wiring.chain.on_command = look

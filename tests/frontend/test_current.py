@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from tests.frontend.rig import pack, profile
@@ -134,3 +136,34 @@ def test_a_sensor_that_is_absent_at_boot_is_taken_up_when_it_appears():
     shunt.ina228.present, shunt.ina228.current_a = True, -3
     shunt.tick(2)
     assert (shunt.sample.flags, shunt.sample.current_ma) == (0, pytest.approx(-3000, abs=1))
+
+
+@pytest.mark.parametrize("unheard", [{0x0B}, {0x07}, {0x05}, {0x00}, {0x02}, set(range(0x40))])
+def test_a_read_that_leaves_its_buffer_as_it_was_gives_no_reading(unheard):
+    # As on rp2, when the sensor acknowledges its address but not the register's number
+    shunt = Shunt(load_divider=10)
+    shunt.tick(2)
+    read = shunt.i2c.readfrom_mem_into
+    shunt.i2c.readfrom_mem_into = lambda *call: None if call[1] in unheard else read(*call)
+    for _ in range(3):
+        shunt.tick()
+        assert shunt.sample.flags == CURRENT_FAILED
+    shunt.i2c.readfrom_mem_into = read
+    shunt.tick(2)
+    assert not shunt.sample.flags
+
+
+def test_a_frozen_sensor_is_caught_though_the_write_that_latches_its_flag_was_lost():
+    registers, sample = {0x3F: 0x2281, 0x0B: 3}, Sample(1, 1)  # unlatched, the flag of a new result stays
+
+    def read(address, register, reply):
+        reply[:] = registers.get(register, 0).to_bytes(len(reply), "big")
+
+    def write(address, register, data):
+        if register != 0x0B:
+            registers[register] = int.from_bytes(data, "big")
+
+    Ina228(config_for(shunt_mohm=1), SimpleNamespace(readfrom_mem_into=read, writeto_mem=write)).measure(
+        sample
+    )
+    assert sample.flags == CURRENT_FAILED

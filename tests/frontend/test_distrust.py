@@ -1,5 +1,6 @@
 """A reading that cannot be trusted never passes as good, and a passing glitch leaves nothing behind."""
 
+from itertools import cycle
 from math import inf
 
 import pytest
@@ -85,7 +86,9 @@ def test_a_lost_command_is_sent_again_in_the_same_tick_and_counted(name):
     assert not rig.tick() and rig.reads_true() and rig.sample.pec_errors == 1
 
 
-@pytest.mark.parametrize("names", [["ADCV"], ["ADCV", "CLRCELL"], ["ADAX"], ["ADSTAT"]])
+@pytest.mark.parametrize(
+    "names", [["ADCV"], ["ADCV", "CLRCELL"], ["ADAX"], ["ADAX", "CLRAUX"], ["ADSTAT"], ["ADSTAT", "CLRSTAT"]]
+)
 def test_old_results_never_pass_as_new(names):
     rig = Rig()
     rig.tick()
@@ -95,6 +98,17 @@ def test_old_results_never_pass_as_new(names):
     assert len(withheld(rig)) == 36 and set(rig.sample.temp_dk) == {FAILED}
     rig.chain.mend()
     assert not rig.tick() and rig.reads_true()
+
+
+@pytest.mark.parametrize("running", [0, 1])
+def test_a_fan_whose_write_was_lost_is_set_in_the_next_tick(running):
+    rig = Rig(fans=[5])
+    rig.fan[1] = not running
+    rig.tick()
+    rig.fan[1] = running
+    rig.chain.corrupt("WRCFGA", device=1)
+    rig.tick(2)
+    assert rig.devices[1].pulled_down == running << 4
 
 
 def test_cells_are_withheld_when_their_bleeders_cannot_be_stopped():
@@ -206,6 +220,38 @@ def test_an_open_pin_that_a_bleeder_has_moved_is_caught_before_its_reading_is_pa
     assert rig.tick() & OPEN_WIRE and rig.sample.open_pin == pin and len(withheld(rig)) == 12
 
 
+def test_old_results_do_not_pass_the_open_wire_test():
+    rig = Rig(devices=1)
+    rig.devices[0].harness.open_pins = {5}
+    rig.until(lambda faults: faults == OPEN_WIRE, 21)
+    for _ in range(45):
+        rig.clock.spend(0.1)
+        rig.frontend.measure(rig.sample)
+        assert rig.sample.monitor_faults & OPEN_WIRE
+        rig.chain.corrupt("CLRCELL", times=inf)
+        rig.chain.corrupt("ADOW", times=inf)
+        rig.frontend.diagnose()
+        rig.chain.mend()
+
+
+def test_a_bleeder_that_will_not_stop_does_not_pass_the_open_wire_test():
+    rig = Rig(devices=1)
+    harness = rig.devices[0].harness
+    harness.open_pins = {5}
+    rig.until(lambda faults: faults == OPEN_WIRE, 21)
+    rig.bleed[4] = 1
+    for _ in range(45):
+        rig.clock.spend(0.1)
+        rig.frontend.measure(rig.sample)
+        assert rig.sample.monitor_faults & OPEN_WIRE
+        rig.frontend.actuate(rig.bleed, rig.fan)
+        rig.chain.corrupt("WRCFGA", times=inf)
+        harness.open_pins = set()  # as it looks while a closed switch holds it in place
+        rig.frontend.diagnose()
+        harness.open_pins = {5}
+        rig.chain.mend()
+
+
 def test_of_two_open_neighbours_one_is_named():
     rig = Rig(devices=1)
     rig.devices[0].harness.open_pins = {4, 5}
@@ -274,3 +320,20 @@ def test_a_pause_before_any_frame_still_ends_with_true_readings(chip, pause_s):
         rig.tick()
         assert rig.reads_true() and rig.sample.temp_dk[5] == pytest.approx(3032, abs=1), frame
         assert not rig.tick(2) and rig.bleeding() == [2], frame
+
+
+@pytest.mark.parametrize(
+    ("chip", "devices", "pause_s"), [("LTC6804", 3, 2.5), ("LTC6811", 14, 0.005), ("LTC6813", 14, 2.5)]
+)
+def test_a_pause_in_a_tick_with_a_self_test_fails_no_reading_and_no_test(chip, devices, pause_s):
+    for frame in range(1, 50):
+        rig = Rig(chip, devices=devices, diagnostic_s=0.1)
+        for device, idle_ms in zip(rig.devices, cycle((6.7, 4.3, 5.5))):
+            device.timing.idle_s = idle_ms / 1000
+        rig.bleed[2] = 1
+        rig.tick(2)
+        pauses = iter([0] * (frame - 1) + [pause_s])
+        rig.chain.before_frame = lambda rig=rig, pauses=pauses: rig.clock.spend(next(pauses, 0))
+        for _ in range(3):
+            rig.drift()
+            assert not rig.tick() & ~CONFIG_LOST and rig.reads_true(), frame

@@ -10,7 +10,7 @@ from tests.frontend.test_current import config_for
 from tests.runtimes import same_everywhere
 from ubms.drivers import ltc681x_checks as checks
 from ubms.drivers.ina228 import Ina228
-from ubms.drivers.ltc681x import Chain
+from ubms.drivers.ltc681x import CELLS, Chain
 from ubms.drivers.ltc681x_results import Results
 from ubms.drivers.thermistor import Thermistors
 from ubms.sample import MAX_CURRENT_MA, Sample
@@ -32,7 +32,7 @@ def test_no_register_content_overflows_a_kernel():
     rig = Rig("LTC6813", devices=16, start=False, offsets_mv=offsets_mv, sum_tolerance_pct=10)
     random = Random(0)
     extremes = (0, 1, 0xFEFF, 0xFF00, 0xFFFE, 0xFFFF)
-    chain = Chain(rig.monitor.channels, rig.spi, rig.cs, rig.time)
+    chain = Chain(rig.monitor.channels, 18, rig.spi, rig.cs, rig.time)
     size = len(chain.words)
     images = [[code] * size for code in extremes] + [random.choices(range(0x10000), k=size)]
     images += [random.choices(extremes[:end], k=size) for end in (3, 5, 6)]
@@ -47,7 +47,7 @@ def test_no_register_content_overflows_a_kernel():
             checks.find_open_pins(
                 chain.words, results.slots, chain.ends, chain.channels, bytearray(16), outcome, 16
             )
-            checks.match_pattern(chain.words, results.slots, 3, 0x9555, outcome, 16)
+            checks.match_pattern(chain.words, outcome, CELLS, 3, 0x9555, 16)
     assert list(outcome) == [0xFFFF, 0xFFFF]
 
 

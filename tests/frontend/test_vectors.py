@@ -3,27 +3,28 @@
 import json
 from array import array
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from tests.frontend.rig import CHIPS, Rig, monitor, pack, profile
+from tests.frontend.rig import CHIPS, Rig, monitor, profile
 from ubms.config import Config
 from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Script, command, slot
-from ubms.drivers.ltc681x_config import Configuration, Setting
+from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Script, command
+from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import DIE, Results
-from ubms.drivers.pec import pec
+from ubms.drivers.pec import check, make_shares, pec
 from ubms_host.config.monitor_chips import MODES, config_block
 from ubms_host.sim.chips.clock import Clock, Time
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())
 READS = [
-    *("CV" + group for group in "ABCDEF"),
-    *("AUX" + group for group in "ABCD"),
-    "STATA",
-    "STATB",
     "CFGA",
     "CFGB",
+    "STATA",
+    "STATB",
+    *("AUX" + group for group in "ABCD"),
+    *("CV" + group for group in "ABCDEF"),
 ]
 
 
@@ -43,7 +44,7 @@ class Bus:
 
 
 def chain_on(bus, devices, chip="LTC6813"):
-    chain = Chain([CHIPS[chip]] * devices, bus, lambda level: None, Time(Clock()))
+    chain = Chain([CHIPS[chip]] * devices, CHIPS[chip].bit_count(), bus, lambda level: None, Time(Clock()))
     chain.begin()
     return chain
 
@@ -53,12 +54,15 @@ def read(chain, first, count):
 
 
 def words_of(chain, device, group, count):
-    return [chain.words[slot(device, group, result)] for result in range(count)]
+    return [chain.words[chain.slot(device, group, result)] for result in range(count)]
 
 
-def config_for(chip, devices):
+def config_for(chip, devices, **keys):
     masks = [CHIPS[chip]] * devices
-    return Config(monitor(chip, masks).tables(pack(CHIPS[chip].bit_count() * devices), profile()))
+    chain = monitor(chip, masks, **keys)
+    modules = len(chain.fan_gpios) or 1
+    cells = SimpleNamespace(cells=len(chain.cell_channels), modules=modules)
+    return Config(chain.tables(cells, profile()))
 
 
 @pytest.mark.parametrize("vector", VECTORS["pec"], ids=lambda vector: vector["data"])
@@ -67,13 +71,13 @@ def test_the_pec_is_the_data_sheets(vector):
     assert pec(data).to_bytes(2, "little") == expected
     if len(data) == 6:
         frame = array("H", bytes(4) + data + bytes(2))
-        chain_on(Bus(), 1).seal(frame)
+        check(0, 0, frame, make_shares(), 1, 1, 1)
         assert bytes(frame[5:]) == expected
 
 
 def test_each_register_group_is_read_with_its_own_command():
     frames = {vector["name"]: bytes.fromhex(vector["frame"]) for vector in VECTORS["commands"]}
-    assert [bytes(command(code)) for code in ltc681x.READS[:14]] == [frames["RD" + name] for name in READS]
+    assert [bytes(command(code)) for code in ltc681x.READS] == [frames["RD" + name] for name in READS]
 
 
 @pytest.mark.parametrize("chip", CHIPS)
@@ -97,21 +101,28 @@ def test_every_command_sent_in_every_mode_is_the_vendors_for_that_chip(chip, mod
 def test_a_configuration_write_equals_the_vendors(vector):
     devices = vector["devices"]
     bus = Bus()
-    chain = chain_on(bus, len(devices))
-    setting = Setting(chain, [0] * 4, "WRCFGB" in vector)
-    for at, device in zip(range(2, 66, 4), reversed(devices), strict=False):
+    chip, count = vector["chip"], len(devices)
+    channels, gpios = CHIPS[chip].bit_count(), 9 if "WRCFGB" in vector else 5
+    config = config_for(chip, count)
+    # A fan on every GPIO, which no board file may have
+    one_device = [CHIPS[chip], gpios, *(1 << bit for bit in range(gpios))]
+    config.values["monitor.outputs"] = array("i", [count, "WRCFGB" in vector, *one_device * count])
+    configuration = Configuration(config, chain_on(bus, count, chip))
+    frames, size = configuration.frames, 2 + 4 * count
+    for at, device in zip(range(2, size, 4), reversed(devices), strict=True):
         block = config_block(device["uv_mV"] / 1000, device["ov_mV"] / 1000, device["adcopt"])
         # The driver has no use for a reference that is off, the discharge timer or group B's options.
         block[0] ^= 0 if device["refon"] else 4
         block[2] |= device["dcto"] << 12
-        setting.frame_a[at : at + 4] = array("H", block)
-        setting.frame_b[at] = (
-            device.get("fdrf", 0) << 14 | device.get("ps", 0) << 12 | device.get("dtmen", 0) << 11
-        )
-    switches = array("i", (sum(1 << cell - 1 for cell in device["dcc"]) for device in devices))
-    pulls = array("i", (sum(1 << gpio - 1 for gpio in device["gpio_pulldown_on"]) for device in devices))
-    setting.compose(switches, pulls)
-    chain.run(setting.write(Script(chain)))
+        frames[at : at + 4] = frames[size + at : size + at + 4] = array("H", block)
+        if "WRCFGB" in vector:
+            frames[2 * size + at] = (
+                device.get("fdrf", 0) << 14 | device.get("ps", 0) << 12 | device.get("dtmen", 0) << 11
+            )
+    configuration.drive(
+        bytearray(cell + 1 in device["dcc"] for device in devices for cell in range(channels)),
+        bytearray(gpio + 1 in device["gpio_pulldown_on"] for device in devices for gpio in range(gpios)),
+    )
     assert bus.written == [bytes.fromhex(vector[name]) for name in ("WRCFGA", "WRCFGB") if name in vector]
 
 
@@ -153,8 +164,8 @@ def test_status_replies_give_each_chips_own_sum_and_die_temperature(vector):
     for index, device in enumerate(vector["devices"]):
         assert words_of(chain, index, STATUS, 4) == [device[name] for name in ("SC", "ITMP", "VA", "VD")]
         for channel in range(cells):
-            chain.words[slot(index, CELLS, channel)] = device["sum_mV"] * 10 // cells
-        chain.words[slot(index, AUX, 5)] = 30_000
+            chain.words[chain.slot(index, CELLS, channel)] = device["sum_mV"] * 10 // cells
+        chain.words[chain.slot(index, AUX, 5)] = 30_000
     results = Results(config_for(vector["chip"], 2), chain)
     assert not results.unpack(array("H", [0] * 2 * cells))
     counts_per_k, offset_dk = config_for(vector["chip"], 2).table("monitor.die")
@@ -191,5 +202,5 @@ def test_a_real_read_back_with_its_pin_levels_matches_what_was_written(captures)
     config.values["monitor.config_a"] = config_block(0.2592, 0.4192, 0)
     chain = chain_on(Bus(always=block + pec(block).to_bytes(2, "little")), 1, "LTC6811")
     configuration = Configuration(config, chain)
-    configuration.pause()
+    configuration.prepare()
     assert not configuration.lost and not chain.silent

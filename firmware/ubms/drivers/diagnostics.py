@@ -5,39 +5,23 @@ no result is owed, and the chain is not trusted while any is.
 """
 
 from ubms.config import Config
-from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain
-from ubms.drivers.ltc681x_checks import FAILED, UNKNOWN, AdcTest, MultiplexerTest, OpenWireTest, OverlapTest
+from ubms.drivers.ltc681x import Chain
+from ubms.drivers.ltc681x_checks import FAILED, UNKNOWN, WIRES, Checks
 from ubms.drivers.ltc681x_config import Configuration
-from ubms.viper import const, zeros
-
-_OPEN_WIRE = const(0)  # its place among the tests
+from ubms.viper import zeros
 
 
 class Diagnostics:
-    def __init__(
-        self, config: Config, chain: Chain, configuration: Configuration, wires: OpenWireTest
-    ) -> None:
+    def __init__(self, config: Config, chain: Chain, configuration: Configuration, checks: Checks) -> None:
         self.open_wire = 0  # devices
-        self.open_pins = wires.pins
+        self.open_pins = checks.open_pins
         self.self_test = 0  # devices
         self.due = 0  # tests to run without waiting, a bit each
         self.owed = 0
         self._chain = chain
         self._configuration = configuration
-        channels = config["monitor.chip_channels"]
-        _, check_us, aux_us, status_us, _ = config.table("monitor.times_us")
-        aux_results = 6 if channels == 12 else 10
-        self._tests: "list[OpenWireTest | AdcTest | MultiplexerTest | OverlapTest]" = [
-            wires,
-            AdcTest(chain, ltc681x.CLRCELL, ltc681x.CVST, check_us, CELLS, channels),
-            AdcTest(chain, ltc681x.CLRAUX, ltc681x.AXST, aux_us, AUX, aux_results),
-            AdcTest(chain, ltc681x.CLRSTAT, ltc681x.STATST, status_us, STATUS, 4),
-            MultiplexerTest(chain),
-        ]
-        if config["monitor.overlaps"]:
-            self._tests.append(OverlapTest(chain, config["monitor.overlaps"], check_us))
-        self._count = len(self._tests)
+        self._checks = checks
+        self._count = checks.count
         self._failed = zeros("i", self._count)
         self._missed = 0  # tests whose last run left some device without a result
         self._outcome = zeros("i", 2)
@@ -48,7 +32,7 @@ class Diagnostics:
     def restart(self) -> None:
         """This may not be the chain that was last tested."""
         self.due = self.owed = (1 << self._count) - 1
-        self._next = _OPEN_WIRE
+        self._next = WIRES
 
     def advance(self, elapsed_ms: int) -> None:
         """Every other turn is the open-wire test's, since wires break more often than chips."""
@@ -56,7 +40,7 @@ class Diagnostics:
         if self._waited_ms >= self._period_ms:
             self._waited_ms = 0
             turn = self._turn
-            self.due |= 1 << (_OPEN_WIRE if turn & 1 else 1 + (turn >> 1))
+            self.due |= 1 << (WIRES if turn & 1 else 1 + (turn >> 1))
             self._turn = (turn + 1) % (2 * self._count - 2)
 
     def run_next(self) -> None:
@@ -66,23 +50,26 @@ class Diagnostics:
             test = (test + 1) % self._count
         self._next = (test + 1) % self._count
         self._chain.begin()
-        if test == _OPEN_WIRE:
+        if test == WIRES:
             self._configuration.pause()
         self._run(test)
-        if test == _OPEN_WIRE:
+        if test == WIRES:
             self._configuration.resume()
 
     def check_wires_now(self) -> None:
         """For a reading that looks like an open wire, before it is passed on. Bleeding must be paused."""
-        self._missed |= 1 << _OPEN_WIRE  # so that the reading is not trusted without a result
-        self._run(_OPEN_WIRE)
+        self._missed |= 1 << WIRES  # so that the reading is not trusted without a result
+        self._run(WIRES)
 
     def _run(self, test: int) -> None:
+        chain = self._chain
         outcome = self._outcome
-        outcome[FAILED] = outcome[UNKNOWN] = 0
-        self._tests[test].run(outcome)
-        failed = outcome[FAILED]
-        unknown = outcome[UNKNOWN]
+        outcome[FAILED] = outcome[UNKNOWN] = chain.stale = 0
+        self._checks.run(test, outcome)
+        # Old results neither pass nor fail a test. Nor do those of a device that may be bleeding.
+        doubtful = chain.stale | chain.silent | self._configuration.stuck
+        failed = outcome[FAILED] & ~doubtful
+        unknown = outcome[UNKNOWN] | doubtful
         bit = 1 << test
         before = self._failed[test]
         self._failed[test] = failed | before & unknown
@@ -94,7 +81,7 @@ class Diagnostics:
             self.owed &= ~bit
             self._missed &= ~bit
         if failed or before:
-            self.open_wire = self._failed[_OPEN_WIRE]
+            self.open_wire = self._failed[WIRES]
             self.self_test = 0
-            for other in range(_OPEN_WIRE + 1, self._count):
+            for other in range(WIRES + 1, self._count):
                 self.self_test |= self._failed[other]

@@ -8,8 +8,8 @@ on a wrong number.
 from ubms.config import Config
 from ubms.drivers import ltc681x
 from ubms.drivers.diagnostics import Diagnostics
-from ubms.drivers.ltc681x import AUX, CELLS, NORMAL_MODE, STATUS, Chain, Script, command
-from ubms.drivers.ltc681x_checks import OpenWireTest
+from ubms.drivers.ltc681x import AUX, CELLS, MODE, NORMAL_MODE, STATUS, Chain, Script
+from ubms.drivers.ltc681x_checks import Checks
 from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import (
     BAD_SUM,
@@ -20,7 +20,6 @@ from ubms.drivers.ltc681x_results import (
     MISCOUNTED,
     MISSING,
     Results,
-    uncleared,
 )
 from ubms.drivers.thermistor import Thermistors
 from ubms.sample import (
@@ -47,12 +46,13 @@ _START_US = const(500_000)  # boot begins no test after this; the ticks then run
 class FrontEnd:
     def __init__(self, config: Config, spi: "Spi", cs: "Select", clock: "Clock") -> None:
         self._clock = clock
-        self._chain = chain = Chain(config.table("monitor.channels"), spi, cs, clock)
+        channels = config["monitor.chip_channels"]
+        self._chain = chain = Chain(config.table("monitor.channels"), channels, spi, cs, clock)
         self._configuration = Configuration(config, chain)
         self._results = Results(config, chain)
         self._thermistors = Thermistors(config, chain)
-        wires = OpenWireTest(config, chain, self._results.slots)
-        self._diagnostics = Diagnostics(config, chain, self._configuration, wires)
+        checks = Checks(config, chain, self._results.slots)
+        self._diagnostics = Diagnostics(config, chain, self._configuration, checks)
         self._missing = 0  # devices without a whole set of fresh results
         self._missing_ticks = 0
         self._may_diagnose = False
@@ -63,14 +63,15 @@ class FrontEnd:
         cells_us, _, aux_us, status_us, settle_us = config.table("monitor.times_us")
         self._converting = (
             Script(chain)
-            .send(command(ltc681x.ADAX, NORMAL_MODE), aux_us)
+            .send(ltc681x.ADAX + NORMAL_MODE, aux_us)
             .read(AUX, self._thermistors.groups)
             .wait(settle_us)
-            .send(command(ltc681x.ADCV, config["monitor.md"]), cells_us)
-            .send(command(ltc681x.ADSTAT, NORMAL_MODE), status_us)
-            .read(CELLS, config["monitor.chip_channels"] // 3)
+            .send(ltc681x.ADCV + config["monitor.md"] * MODE, cells_us)
+            .send(ltc681x.ADSTAT + NORMAL_MODE, status_us)
+            .read(CELLS, channels // 3)
             .read(STATUS, 2)
         )
+        chain.end_sharing()
 
     def silence(self) -> None:
         """All bleeders and fans off. This is the last resort of a failing loop, so it never raises."""
@@ -125,15 +126,15 @@ class FrontEnd:
         """Take one set of readings, and return the devices of which anything is amiss."""
         chain = self._chain
         results = self._results
-        self._configuration.pause()
+        chain.stale = 0
+        self._configuration.prepare()
         if chain.silent == chain.everyone:
             results.verdicts[DIE] = 0
             self._missing = chain.silent
             return chain.silent
-        stale = uncleared(chain.words, chain.devices)
         chain.run(self._converting)
         suspect = results.unpack(sample.cell_100uv)
-        self._missing = missing = results.verdicts[MISSING] | stale | chain.silent
+        self._missing = missing = results.verdicts[MISSING] | chain.stale | chain.silent
         return suspect | missing
 
     def _look_closer(self, sample: Sample, missed_before: int) -> None:
@@ -154,13 +155,13 @@ class FrontEnd:
             self._missing_ticks += 1
         else:
             diagnostics.restart()
-        if verdicts[JUMPED]:
-            verdicts[JUMPED] = 0
-            diagnostics.check_wires_now()
 
         self_test = diagnostics.self_test | verdicts[MISCOUNTED]
         broken = self._missing | configuration.stuck | self_test | verdicts[BAD_SUPPLY]
-        self._thermistors.unpack(sample.temp_dk, broken)
+        self._thermistors.unpack(sample.temp_dk, broken)  # before a test overwrites their results
+        if verdicts[JUMPED]:
+            verdicts[JUMPED] = 0
+            diagnostics.check_wires_now()
         self._results.withhold(sample.cell_100uv, broken | diagnostics.open_wire | verdicts[BAD_SUM])
 
         # The last fault to be named gives the device, so causes follow their symptoms.

@@ -73,7 +73,8 @@ class Hardware:
         return self._strap is not None and not self._strap()
 
     def measure(self, sample: Sample) -> None:
-        self.gates.pause()
+        if self.gates.switching:
+            self.gates.pause()
         self.frontend.measure(sample)
         self.current.measure(sample)
         if self._feedback is not None and not self._feedback():

@@ -25,7 +25,10 @@ _DIAG_ALRT = const(0x0B)
 _DEVICE_ID = const(0x3F)
 
 _LATCH = const(0x8000)  # in DIAG_ALRT: reading it then clears the flag of a new result
-_SOUND = const(3)  # a new result since the last read, and the trim memory is intact
+_SOUND = const(_LATCH | 3)  # that, a new result since the last read, and the trim memory is intact
+# When a register's number is not acknowledged, MicroPython on rp2 raises nothing and leaves the buffer as
+# it was. So each reply's last byte is first set to this, which a sound sensor gives only in the charge.
+_UNREAD = const(0x55)
 # Shunt (540 us) and bus (84 us) without pause, 16 of each to a result. That takes 10 ms, which is one
 # period of a 50 Hz inverter's ripple.
 _CONVERSIONS = const(0xB << 12 | 1 << 9 | 4 << 6 | 2)
@@ -76,7 +79,9 @@ def decode(raw: ptr8, settings: ptr32, reading: ptr32, elapsed_ms: int) -> int:
     """
     pad = int(PAD)
     if (
-        raw[_AT_FLAGS + 1] & _SOUND != _SOUND
+        (raw[_AT_FLAGS] << 8 | raw[_AT_FLAGS + 1]) & _SOUND != _SOUND
+        or raw[_AT_CURRENT + 2] == _UNREAD
+        or raw[_AT_VBUS + 2] == _UNREAD
         or raw[_AT_CONFIG] << 8 | raw[_AT_CONFIG + 1] != settings[_RANGE]
         or raw[_AT_CALIBRATION] << 8 | raw[_AT_CALIBRATION + 1] != settings[_CALIBRATION]
     ):
@@ -145,23 +150,27 @@ class Ina228:
             pass  # every `measure` tries again
 
     def measure(self, sample: Sample) -> None:
-        i2c = self._i2c
-        address = self._address
-        reading = self._reading
         try:
-            for register, reply in self._reads:
-                i2c.readfrom_mem_into(address, register, reply)
-            if self._configured and decode(self._raw, self._settings, reading, sample.elapsed_ms):
-                sample.current_ma = reading[_CURRENT_MA]
-                sample.charge_mc = reading[_CHARGE_MC]
-                sample.load_mv = reading[_LOAD_MV]
+            self._fetch()
+            if self._configured and decode(self._raw, self._settings, self._reading, sample.elapsed_ms):
+                sample.current_ma = self._reading[_CURRENT_MA]
+                sample.charge_mc = self._reading[_CHARGE_MC]
+                sample.load_mv = self._reading[_LOAD_MV]
                 return
             self._configure()
         except OSError:
             pass
-        reading[_COUNT] = _NO_COUNT
+        self._reading[_COUNT] = _NO_COUNT
         sample.current_ma = sample.charge_mc = sample.load_mv = 0
         sample.flags |= CURRENT_FAILED
+
+    @micropython.native
+    def _fetch(self) -> None:
+        i2c = self._i2c
+        address = self._address
+        for register, reply in self._reads:
+            reply[-1] = _UNREAD
+            i2c.readfrom_mem_into(address, register, reply)
 
     def _configure(self) -> None:
         self._configured = False
@@ -175,6 +184,7 @@ class Ina228:
         self._configured = self._read(_ADC_CONFIG) == _CONVERSIONS
 
     def _read(self, register: int) -> int:
+        self._word[1] = _UNREAD
         self._i2c.readfrom_mem_into(self._address, register, self._word)
         return self._word[0] << 8 | self._word[1]
 

@@ -1,23 +1,27 @@
-"""The monitors' self-tests and the open-wire test.
-
-Each test's `run` adds to `outcome` the devices that failed it and those that gave no result.
-"""
-
-from array import array
+"""The monitors' self-tests and the open-wire test."""
 
 from ubms.config import Config
 from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import CELLS, NORMAL_MODE, PULLED_UP, STATUS, Chain, Script, command, slot
+from ubms.drivers.ltc681x import AUX, CELLS, CONFIG, NORMAL_MODE, PATTERN, STATUS, Chain, Script
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32
+
+# The tests. Those of the three kinds of filter lie between the first two.
+WIRES = const(0)
+_MULTIPLEXER = const(4)
+_OVERLAP = const(5)
 
 # Slots of `outcome`, each a set of devices
 FAILED = const(0)
 UNKNOWN = const(1)
 
-_GROUP = const(66)  # words from one register group to the next: see ltc681x.slot
-_TO_PULLED_UP = const(14 * _GROUP)
+# Rooms that a test borrows in `Chain.words`
+_PROOF = CONFIG  # for what it has cleared
+_PULLED_UP = STATUS  # for a second set of cells, which overwrites the thermistors' results too
+_GROUPS_TO_PULLED_UP = const(-6)  # from the cells
+
 _NO_RESULT = const(0xFFFF)
-_PATTERNS = (0x9555, 0x6AAA)
+_FIRST_PATTERN = const(0x9555)
+_SECOND_PATTERN = const(0x6AAA)
 _MUXFAIL = const(0x200)
 _OPEN_100UV = const(4000)
 _NEAR_ZERO_100UV = const(500)
@@ -35,7 +39,7 @@ def find_open_pins(
     the load between the two readings moves all the cells alike, and is taken off first. The end pins
     cannot pass the supply: there the cell reads zero.
     """
-    to_pulled_up = _TO_PULLED_UP
+    to_pulled_up = _GROUPS_TO_PULLED_UP * (2 + (devices << 2))
     end = 0
     for device in range(devices):
         first = end
@@ -75,107 +79,107 @@ def find_open_pins(
 
 
 @micropython.viper
-def match_pattern(words: ptr16, slots: ptr16, count: int, pattern: int, outcome: ptr32, devices: int) -> int:
-    """`slots` are the nearest device's."""
-    for k in range(count):
-        at = slots[k]
+def match_pattern(words: ptr16, outcome: ptr32, group: int, results: int, pattern: int, devices: int) -> int:
+    """Compare each device's results from this group on."""
+    size = 2 + (devices << 2)
+    result = 0
+    while results - result:
+        at = (group + result // 3) * size + 2 + result % 3
         device = 0
         while devices - device:
             if words[at] ^ pattern:
-                verdict = UNKNOWN if words[at] == _NO_RESULT else FAILED
+                verdict = UNKNOWN if words[at] + 1 >> 16 else FAILED
                 outcome[verdict] = outcome[verdict] | 1 << device
             at += 4
             device += 1
+        result += 1
     return outcome[FAILED]
 
 
-class OpenWireTest:
-    """Bleeding must be paused, since a closed switch holds an open pin in place."""
-
+class Checks:
     def __init__(self, config: Config, chain: Chain, slots: ptr16) -> None:
-        self.pins = bytearray(chain.devices)
+        self.open_pins = bytearray(chain.devices)
         self._chain = chain
         self._slots = slots
-        self._pulls = []
-        wait_us = config.table("monitor.times_us")[1]
-        for code, group in ((ltc681x.ADOW_UP, PULLED_UP), (ltc681x.ADOW_DOWN, CELLS)):
-            script, pull = Script(chain), command(code, NORMAL_MODE)
-            for _ in range(config["monitor.open_wire_runs"] - 1):
-                script.send(pull, wait_us)
-            script.send(command(ltc681x.CLRCELL)).send(pull, wait_us)
-            self._pulls.append(script.read(group, config["monitor.chip_channels"] // 3))
+        channels = config["monitor.chip_channels"]
+        _, cells_us, aux_us, status_us, _ = config.table("monitor.times_us")
 
-    def run(self, outcome: ptr32) -> None:
-        chain = self._chain
-        for script in self._pulls:
-            chain.run(script)
-        find_open_pins(
-            chain.words, self._slots, chain.ends, chain.channels, self.pins, outcome, chain.devices
+        pulls = []
+        for code, room in ((ltc681x.ADOW_UP, _PULLED_UP), (ltc681x.ADOW_DOWN, CELLS)):
+            script = Script(chain)
+            for _ in range(config["monitor.open_wire_runs"] - 1):
+                script.send(code + NORMAL_MODE, cells_us)
+            script.clear(CELLS, _PROOF).send(code + NORMAL_MODE, cells_us)
+            pulls.append(script.read(CELLS, channels // 3, room))
+        self._pull_up, self._pull_down = pulls
+
+        self._filters = (
+            _filter_test(chain, ltc681x.CVST, cells_us, CELLS, channels),
+            _filter_test(chain, ltc681x.AXST, aux_us, AUX, 6 if channels == 12 else 10),
+            _filter_test(chain, ltc681x.STATST, status_us, STATUS, 4),
+        )
+        self._multiplexer = (
+            Script(chain).send(ltc681x.CLRSTAT).send(ltc681x.DIAGN, _DIAGN_US).read(STATUS + 1, 1)
         )
 
+        # Each pair of readings lies at the start of group C or E.
+        self._pairs = config["monitor.overlaps"]
+        self._overlap = Script(chain).clear(CELLS + 2, _PROOF).send(ltc681x.ADOL + NORMAL_MODE, cells_us)
+        for pair in range(1, self._pairs + 1):
+            self._overlap.read(CELLS + 2 * pair, 1)
+        self.count = _OVERLAP + 1 if self._pairs else _OVERLAP
 
-class AdcTest:
-    """The digital filters are fed two known bit streams, whose results set and clear every bit."""
+    def run(self, test: int, outcome: ptr32) -> None:
+        """Add to `outcome` the devices that fail the test, and those that give no result.
 
-    def __init__(self, chain: Chain, clear: int, test: int, wait_us: int, group: int, results: int) -> None:
-        self._chain = chain
-        self._slots = array("H", [slot(0, group, result) for result in range(results)])
-        self._count = results
-        self._scripts = [
-            Script(chain).send(command(clear)).send(command(test, NORMAL_MODE, pattern), wait_us)
-            for pattern in (1, 2)
-        ]
-        for script in self._scripts:
-            script.read(group, (results + 2) // 3)
+        Neither means anything for a device that the chain then has as silent or stale.
+        """
+        if test == WIRES:
+            self._test_wires(outcome)
+        elif test == _MULTIPLEXER:
+            # A command that was lost looks like a failure, so a failure must show twice.
+            outcome[FAILED] = self._failing_multiplexers() and self._failing_multiplexers()
+        elif test == _OVERLAP:
+            self._test_overlap(outcome)
+        else:
+            self._test_filters(self._filters[test - 1], outcome)
 
-    def run(self, outcome: ptr32) -> None:
+    def _test_wires(self, outcome: ptr32) -> None:
+        """Bleeding must be paused, since a closed switch holds an open pin in place."""
         chain = self._chain
-        for k in range(2):
-            chain.run(self._scripts[k])
-            match_pattern(chain.words, self._slots, self._count, _PATTERNS[k], outcome, chain.devices)
+        chain.run(self._pull_up)
+        chain.run(self._pull_down)
+        find_open_pins(
+            chain.words, self._slots, chain.ends, chain.channels, self.open_pins, outcome, chain.devices
+        )
 
-
-class MultiplexerTest:
-    """Clearing sets MUXFAIL, so only a test that ran and passed can leave it low."""
-
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
-        self._script = Script(chain).send(command(ltc681x.CLRSTAT)).send(command(ltc681x.DIAGN), _DIAGN_US)
-        self._script.read(STATUS + 1, 1)
-        self._flags = slot(0, STATUS + 1, 2)
-
-    def run(self, outcome: ptr32) -> None:
-        # A command that was lost looks like a failure, so a failure must show twice.
-        failed = self._failing() and self._failing()
-        outcome[FAILED] = failed & ~self._chain.silent
-        outcome[UNKNOWN] = self._chain.silent
-
-    def _failing(self) -> int:
+    def _test_filters(self, test: "tuple[Script, Script, int, int]", outcome: ptr32) -> None:
+        """The digital filters are fed two known bit streams, whose results set and clear every bit."""
         chain = self._chain
-        chain.run(self._script)
+        first, second, group, results = test
+        chain.run(first)
+        match_pattern(chain.words, outcome, group, results, _FIRST_PATTERN, chain.devices)
+        chain.run(second)
+        match_pattern(chain.words, outcome, group, results, _SECOND_PATTERN, chain.devices)
+
+    def _failing_multiplexers(self) -> int:
+        """Clearing sets MUXFAIL, so only a test that ran and passed can leave it low."""
+        chain = self._chain
+        chain.run(self._multiplexer)
+        flags = chain.slot(0, STATUS + 1, 2)
         failed = 0
         for device in range(chain.devices):
-            if chain.words[self._flags + 4 * device] & _MUXFAIL:
+            if chain.words[flags + 4 * device] & _MUXFAIL:
                 failed |= 1 << device
         return failed
 
-
-class OverlapTest:
-    """Two ADCs convert the same cell at the same time, and must agree."""
-
-    def __init__(self, chain: Chain, pairs: int, wait_us: int) -> None:
-        self._chain = chain
-        self._script = Script(chain).send(command(ltc681x.CLRCELL))
-        self._script.send(command(ltc681x.ADOL, NORMAL_MODE), wait_us)
-        for pair in range(1, pairs + 1):
-            self._script.read(CELLS + 2 * pair, 1)  # each lies at the start of group C or E
-
-    def run(self, outcome: ptr32) -> None:
+    def _test_overlap(self, outcome: ptr32) -> None:
+        """Two ADCs convert the same cell at the same time, and must agree."""
         chain = self._chain
         words = chain.words
-        chain.run(self._script)
-        for group in self._script.groups:
-            at = group * _GROUP + 2
+        chain.run(self._overlap)
+        for pair in range(1, self._pairs + 1):
+            at = chain.slot(0, CELLS + 2 * pair, 0)
             for device in range(chain.devices):
                 one = words[at]
                 other = words[at + 1]
@@ -184,3 +188,16 @@ class OverlapTest:
                 elif not -_OVERLAP_100UV <= one - other <= _OVERLAP_100UV:
                     outcome[FAILED] |= 1 << device
                 at += 4
+
+
+def _filter_test(
+    chain: Chain, code: int, wait_us: int, group: int, results: int
+) -> "tuple[Script, Script, int, int]":
+    first, second = [
+        Script(chain)
+        .clear(group, _PROOF)
+        .send(code + NORMAL_MODE + pattern * PATTERN, wait_us)
+        .read(group, (results + 2) // 3)
+        for pattern in (1, 2)
+    ]
+    return first, second, group, results

@@ -3,16 +3,12 @@
 from array import array
 
 from ubms.config import Config
-from ubms.drivers.ltc681x import CELLS, Chain, slot
+from ubms.drivers.ltc681x import CELLS, Chain
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-# The nearest device's slots, as ltc681x.slot gives them. Each further device's lie four on.
-_FIRST_CELL = const(2)
-_REFERENCE = const(7 * 66 + 4)
-_SUM = const(10 * 66 + 2)
-_DIE = const(_SUM + 1)
-_ANALOGUE = const(_SUM + 2)
-_DIGITAL = const(11 * 66 + 2)
+# As in ltc681x: a kernel needs its constants in its own module.
+_STATUS = const(2)  # group A has the sum of cells, the die and the analogue supply, and B the digital
+_AUX = const(4)  # group B ends with the reference
 
 _NO_RESULT = const(0xFFFF)
 _NOT_A_READING = const(0xF000)  # readings end at 5.8 V. 0xFF0x means that a redundant filter disagreed.
@@ -20,7 +16,7 @@ _JUMP_BITS = const(11)  # 205 mV
 OFFSET_BIAS = const(1024)  # keeps offsets unsigned
 _SUM_SLACK_100UV = const(500)
 
-# Slots of `verdicts`. All but the last are sets of devices.
+# Slots of `verdicts`. The first six are sets of devices.
 MISSING = const(0)  # a result was never converted, or never arrived
 MISCOUNTED = const(1)
 JUMPED = const(2)  # one cell moved apart from the others, as with an open wire; whoever checks resets it
@@ -28,6 +24,7 @@ BAD_SUPPLY = const(3)
 BAD_SUM = const(4)
 HOT = const(5)
 DIE = const(6)  # the hottest, in the chip's counts
+_SUMS = const(7)  # of each device's cells
 
 # Slots of `limits`
 _SUM_COUNT_100UV = const(0)
@@ -41,14 +38,7 @@ _DIGITAL_100UV = const(8)
 
 @micropython.viper
 def unpack_cells(
-    words: ptr16,
-    slots: ptr16,
-    cells: ptr16,
-    last: ptr16,
-    ends: ptr16,
-    sums: ptr32,
-    verdicts: ptr32,
-    devices: int,
+    cell: int, code: int, words: ptr16, slots: ptr16, cells: ptr16, last: ptr16, ends: ptr16, verdicts: ptr32
 ) -> int:
     """Copy each used channel to its cell, and add up each device's for `judge`. Returns the cell count.
 
@@ -58,36 +48,39 @@ def unpack_cells(
     verdicts[MISSING] = 0
     verdicts[MISCOUNTED] = 0
     headroom = 0x10000 - _NOT_A_READING
-    cell = 0
-    for device in range(devices):
+    device = 0
+    while ends[device]:
         first = cell
-        left = ends[device] - first
+        end = ends[device]
         centre = (1 << _JUMP_BITS) + last[first] - words[slots[first]]
         total = 0
         codes = 0
         changes = 0
-        while left:
-            code = words[slots[cell]]
-            total += code
-            codes |= code + headroom
-            changes |= code - last[cell] + centre
+        while cell ^ end:
+            code = slots[cell]
+            code = words[code]
+            total = code + total
+            codes = code + headroom | codes
+            changes = code - last[cell] + centre | changes
             last[cell] = code
             cells[cell] = code
             cell += 1
-            left -= 1
-        sums[device] = total
+        verdicts[_SUMS + device] = total
         if codes >> 16:
-            for bad in range(first, cell):
-                if cells[bad] >= _NOT_A_READING:
-                    verdict = MISSING if cells[bad] == _NO_RESULT else MISCOUNTED
+            while end - first:
+                code = cells[first]
+                if code + headroom >> 16:
+                    verdict = MISSING if code + 1 >> 16 else MISCOUNTED
                     verdicts[verdict] = verdicts[verdict] | 1 << device
+                first += 1
         elif changes >> _JUMP_BITS + 1:
             verdicts[JUMPED] = verdicts[JUMPED] | 1 << device
+        device += 1
     return cell
 
 
 @micropython.viper
-def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: int) -> int:
+def judge(at: int, limits: ptr32, words: ptr16, verdicts: ptr32, devices: int) -> int:
     """Check each device's reference, supplies, sum of cells and die. Returns those with any bad verdict.
 
     A device with a missing result keeps its last verdicts. A value is within a range when its distances
@@ -98,12 +91,15 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
     bad_sum = 0
     hot = verdicts[HOT]
     hottest = 0
-    for device in range(devices):
-        at = device << 2
+    size = 2 + (devices << 2)
+    device = devices
+    while device:
+        device -= 1
         bit = 1 << device
-        reference = words[at + _REFERENCE]
-        analogue = words[at + _ANALOGUE]
-        digital = words[at + _DIGITAL]
+        at = _STATUS * size + 2 + (device << 2)
+        analogue = words[at + 2]
+        digital = words[at + size]
+        reference = words[at + (_AUX + 1 - _STATUS) * size + 2]
         if (reference + 1 | analogue + 1 | digital + 1) >> 16:
             missing |= bit
         if missing & bit:
@@ -114,13 +110,13 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
         if inside | digital - limits[_DIGITAL_100UV] | limits[_DIGITAL_100UV + 1] - digital < 0:
             bad_supply |= bit
 
-        total = sums[device]
-        error = words[at + _SUM] * limits[_SUM_COUNT_100UV] - total
+        total = verdicts[_SUMS + device]
+        error = words[at] * limits[_SUM_COUNT_100UV] - total
         allowed = (total * limits[_SUM_TOLERANCE_Q10] >> 10) + _SUM_SLACK_100UV
         if allowed - error | allowed + error < 0:
             bad_sum |= bit
 
-        die = words[at + _DIE]
+        die = words[at + 1]
         if die > hottest:
             hottest = die
         if die > limits[_DIE_HOT]:
@@ -142,7 +138,9 @@ def judge(words: ptr16, limits: ptr32, sums: ptr32, verdicts: ptr32, devices: in
 def add_offsets(cells: ptr16, offsets: ptr16, count: int) -> int:
     """Offsets are under 0.1 V, and no reading goes below zero. Returns the cell count."""
     bias = OFFSET_BIAS
-    for cell in range(count):
+    cell = count
+    while cell:
+        cell -= 1
         code = cells[cell] + offsets[cell] - bias
         if code >> 16:
             code = 0 if code < 0 else _NO_RESULT
@@ -150,42 +148,27 @@ def add_offsets(cells: ptr16, offsets: ptr16, count: int) -> int:
     return count
 
 
-@micropython.viper
-def uncleared(words: ptr16, devices: int) -> int:
-    """The devices whose first cell still holds a result."""
-    found = 0
-    for device in range(devices):
-        if words[_FIRST_CELL + (device << 2)] ^ _NO_RESULT:
-            found |= 1 << device
-    return found
-
-
 class Results:
     def __init__(self, config: Config, chain: Chain) -> None:
-        self.verdicts = zeros("i", 7)
+        self.verdicts = zeros("i", _SUMS + chain.devices)
         self.slots = zeros("H", len(chain.channels))  # each cell's
         device = 0
         for cell in range(len(chain.channels)):
             device += cell == chain.ends[device]
-            self.slots[cell] = slot(device, CELLS, chain.channels[cell])
+            self.slots[cell] = chain.slot(device, CELLS, chain.channels[cell])
         self._ends = chain.ends
         self._words = chain.words
         self._devices = chain.devices
-        self._sums = zeros("i", chain.devices)
         self._last = zeros("H", len(self.slots))
-        self._offsets = array("H", list(config.table("monitor.biased_offsets")))
+        self._offsets = array("H", iter(config.table("monitor.biased_offsets"))) or None
         self._limits = config.table("monitor.limits")
 
     def unpack(self, cell_100uv: ptr16) -> int:
         """Returns the devices with any bad verdict."""
-        words = self._words
-        devices = self._devices
-        sums = self._sums
-        verdicts = self.verdicts
-        cells = unpack_cells(words, self.slots, cell_100uv, self._last, self._ends, sums, verdicts, devices)
-        if self._offsets:
-            add_offsets(cell_100uv, self._offsets, cells)
-        return judge(words, self._limits, sums, verdicts, devices)
+        unpack_cells(0, 0, self._words, self.slots, cell_100uv, self._last, self._ends, self.verdicts)
+        if self._offsets is not None:
+            add_offsets(cell_100uv, self._offsets, self._ends[-2])
+        return judge(0, self._limits, self._words, self.verdicts, self._devices)
 
     def withhold(self, cell_100uv: ptr16, distrusted: int) -> None:
         """Mark every cell of these devices as having no reading."""

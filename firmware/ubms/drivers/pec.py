@@ -5,12 +5,11 @@ and then a block for each device: three words of data and one of code. Words are
 chips' results and the MCUs are, so within a word the code's bytes are swapped.
 """
 
-from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
+from ubms.viper import const, micropython, ptr16, zeros
 
 _POLYNOMIAL = const(0x8B32)  # 0x4599 and the seed 0x10, both shifted as the result is
 _SEED = const(0x20)
 _NO_RESULT = const(0xFFFF)
-_GROUP = const(66)  # words from one register group to the next: see ltc681x.slot
 
 
 def pec(data: "bytes | bytearray", remainder: int = _SEED) -> int:
@@ -40,37 +39,31 @@ def make_shares() -> ptr16:
 
 
 @micropython.viper
-def check(
-    words: ptr16, shares: ptr16, groups: ptr8, count: int, refused: ptr32, devices: int, sealing: int
-) -> int:
-    """Check the replies that lie in these groups, and return the devices with a wrong code in any.
+def check(at: int, word: int, words: ptr16, shares: ptr16, frames: int, devices: int, sealing: int) -> int:
+    """Of the frames that lie end to end in `words`, check those whose bit is set in `frames`.
 
-    `refused` gets those of each group. A wrong block is overwritten to look like a cleared register.
-    For a frame that is to be sent, `sealing` mends the code instead.
+    Returns the devices with a wrong code in any. Such a block becomes all ones, as if nothing had answered:
+    it then holds no result, and still has a wrong code. `sealing` mends the code instead.
     """
-    high = 256  # a Cortex-M0+ loads a local faster than a large constant
-    seed = _SEED << 8
-    in_any = 0
-    for k in range(count):
-        first = groups[k] * _GROUP + 2
-        end = first + 4 * devices
-        at = first
-        wrong = 0
-        while at < end:
-            word = words[at] ^ seed
-            word = shares[word & 0xFF] ^ shares[(word >> 8) + high] ^ words[at + 1]
-            word = shares[word & 0xFF] ^ shares[(word >> 8) + high] ^ words[at + 2]
-            code = shares[word & 0xFF] ^ shares[(word >> 8) + high]
-            if code ^ words[at + 3]:
-                if sealing:
-                    words[at + 3] = code
-                else:
-                    word = _NO_RESULT
-                    words[at] = word
-                    words[at + 1] = word
-                    words[at + 2] = word
-                    wrong |= 1 << (at - first >> 2)
-            at += 4
-        refused[groups[k]] = wrong
-        in_any |= wrong
-    return in_any
+    refused = 0
+    end = 0
+    while frames:
+        at = end + 2
+        end = (devices << 2) + at
+        if frames & 1:
+            while at ^ end:
+                word = words[at] ^ _SEED << 8
+                word = shares[word & 0xFF] ^ shares[(word >> 8) + 256] ^ words[at + 1]
+                word = shares[word & 0xFF] ^ shares[(word >> 8) + 256] ^ words[at + 2]
+                word = shares[word & 0xFF] ^ shares[(word >> 8) + 256]
+                if word ^ words[at + 3]:
+                    if not sealing:
+                        refused |= 1 << devices - (end - at >> 2)
+                        word = _NO_RESULT
+                        words[at] = word
+                        words[at + 1] = word
+                        words[at + 2] = word
+                    words[at + 3] = word
+                at += 4
+        frames >>= 1
+    return refused

@@ -16,28 +16,31 @@ class Gates:
 
     def __init__(self, gates: "list[Gate]", enable: "Callable[[int], object]", max_duty: int) -> None:
         self._gates = gates
+        self._count = len(gates)
         self._enable = enable
         self._max_duty = min(max_duty, CEILING)
         self._level = 0
-        self._switching = False
+        self.switching = False
 
     def drive(self, duty: ptr16) -> None:
-        self._switching = False
-        for k in range(len(self._gates)):
-            if duty[k] > 0:
-                self._gates[k].drive(min(duty[k], self._max_duty))
-                self._switching = True
+        if not self._count:
+            return
+        self.switching = False
+        for k in range(self._count):
+            wanted = duty[k]
+            if wanted > 0:
+                self._gates[k].drive(wanted if wanted < self._max_duty else self._max_duty)
+                self.switching = True
             else:
                 self._gates[k].drive(0)
         # Each edge restarts the enable's time-out, which is in hardware.
-        self._level = self._level ^ 1 if self._switching else 0
+        self._level = self._level ^ 1 if self.switching else 0
         self._enable(self._level)
 
     def pause(self) -> None:
-        if self._switching:
-            self._switching = False
-            for gate in self._gates:
-                gate.drive(0)
+        for gate in self._gates:
+            gate.drive(0)
+        self.switching = False
 
     def stop(self) -> None:
         """For good: every pin becomes a low output."""

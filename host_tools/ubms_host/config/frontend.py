@@ -176,8 +176,9 @@ class Monitor(Section):
     def busy_ms(self) -> int:
         """About how long the front end takes in a tick with its longest diagnostic."""
         pulling_us = 2 * self._open_wire_runs * self.facts.cells_us(self._check_mode)
-        frames = 2 * (self.facts.channels // 3) + (9 if self.facts.gpios == 5 else 15)
-        return self.quiet_ms + ceil((pulling_us + frames * self._frame_us) / 1000)
+        frames = 2 * (self.facts.channels // 3) + (10 if self.facts.gpios == 5 else 15)
+        commands_us = (8 + 2 * self._open_wire_runs) * 4 * 8_000_000 // self.baud
+        return self.quiet_ms + ceil((pulling_us + frames * self._frame_us + commands_us) / 1000)
 
     @property
     def _frame_us(self) -> int:
@@ -249,10 +250,17 @@ class Monitor(Section):
             "sensor_device": [device for device, _ in self.sensor_gpios],
             "sensor_gpio": [gpio for _, gpio in self.sensor_gpios],
             "thermistor_dk": self.thermistor.table(),
-            "fan_bits": [gpio - 1 for _, gpio in self.fan_gpios],
-            "fan_ends": [sum(device <= last for device, _ in self.fan_gpios) for last in range(self.devices)],
+            "outputs": self._outputs(),
         }
         return {f"monitor.{key}": value for key, value in values.items()} | self.pins()
+
+    def _outputs(self) -> list[int]:
+        """The table that ubms.drivers.ltc681x_config calls `wiring`."""
+        table = [self.devices, int(self.facts.channels > 12)]
+        for device, mask in enumerate(self.channels):
+            fan_bits = [1 << gpio - 1 for owner, gpio in self.fan_gpios if owner == device]
+            table += [mask, len(fan_bits), *fan_bits]
+        return table
 
     def _check_against(self, pack: Pack) -> None:
         cells, sensors, fans = len(self.cell_channels), len(self.sensor_gpios), len(self.fan_gpios)
