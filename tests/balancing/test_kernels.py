@@ -7,7 +7,20 @@ import pytest
 
 from tests.balancing.rig import Rig, by_module, make_config, ring_weights
 from tests.runtimes import same_everywhere
-from ubms.core import bleeders, consensus, fans, flow, flyback, ledger, levels, passive, pi, response
+from ubms.core import (
+    bleeders,
+    by_voltage,
+    consensus,
+    fans,
+    flow,
+    flyback,
+    ledger,
+    levels,
+    module_accounts,
+    passive,
+    pi,
+    response,
+)
 from ubms.core.modes import LAWS, MODES
 from ubms.core.windings import Windings
 
@@ -100,49 +113,54 @@ def test_the_windings_hold_at_the_extremes(modules, size):
             response.soc_at(volts, config.table("cell.ocv_100uv"), 101)
 
 
-@pytest.mark.parametrize(("accounts", "size"), [(288, 1), (1, 288)])
-def test_the_ledger_holds_at_the_extremes(accounts, size):
-    level, change, means = words(*[0] * 288), words(*[0] * 288), words(0, 0)
-    least_mah = words(*[1] * 288)
+@pytest.mark.parametrize("size", [1, 288])
+def test_the_ledger_holds_at_the_extremes(size):
+    level, pooled, sums = array("H", [0] * 288), words(*[0] * 288), words(0, 0)
+    least_mah, scale = words(*[1] * 288), words((1 << 13) - 1, 1, 1 << 29)
     with same_everywhere():
         for socs, currents in zip(
             extremes(288, 0, 1_000_000), extremes(288, -(1 << 29), 1 << 29), strict=True
         ):
-            anchor, moved = words(*[1_000_000 - soc for soc in socs]), words(*[ua >> 3 for ua in currents])
+            anchor = array("H", [1_000_000 - soc >> 4 for soc in socs])
+            moved, socs = words(*[ua >> 3 for ua in currents]), words(*socs)
             for fade in (0, 15):
-                given = words((1 << 13) - 1, 1, fade, 1 << 29)
-                arrays = moved, anchor, change, words(*socs), least_mah, words(*currents)
-                ledger.post(*arrays, accounts, size, given, means)
-                ledger.correct(level, words(*socs), moved, change, accounts, size, means, 1_000_000)
-                assert 0 <= min(level) <= max(level) <= 1_000_000
+                ledger.post(288, moved, scale, anchor, socs, least_mah, words(*currents), sums, fade)
+                module_accounts.pool(288, moved, anchor, socs, pooled, size)
+                ledger.correct(
+                    288, moved, level, anchor, socs, pooled, sums[0] // 288, sums[1] // 288, 1_000_000
+                )
+                assert 0 <= min(level) <= max(level) <= 1_000_000 >> 5
         for soc in (0, 500_000, 1_000_000):
             assert levels.span(soc, 300, words(*[33_000] * 129), 128) <= 1_000_000
 
 
 def test_the_agent_holds_at_the_extremes():
     cells = 288
-    level, every, bleed = words(*[0] * cells), bytearray([1] * cells), bytearray(cells)
-    nothing, one, load = level[:], words(0), bytearray([2])
+    every, bleed, load = bytearray([1] * cells), bytearray(cells), bytearray(16)
+    board = words(16, 18, 3, 0, 1 << 30, 25_600)
+    current_ua = words(*[0] * cells)
     with same_everywhere():
-        for socs in extremes(cells, 0, 1_000_000):
-            levels.survey(words(*socs), 1, cells, one[:], one[:], words(*[0] * 5))
+        for socs in extremes(cells, 0, 1_000_000 >> 5):
+            flyback.survey_modules(1, array("H", socs), cells, words(0), words(0))
             for shift, scale, mah in (
                 (0, 1 << 28, 1 << 28),
                 (0, 16_385, 40_000),
                 (11, 32_768, 1),
                 (0, 89_478, 1 << 28),
             ):
-                passive.charge_levels(level, words(*socs), words(*[mah] * cells), cells, shift, scale)
-                assert min(level) >= 0
-        for volts in extremes(cells, 0, 0xFFFF):
-            volts = array("H", volts)
-            passive.voltage_levels(level, volts, cells, 0xFFFF)
-            assert (
-                bleeders.choose(bleed, every[:], level, volts, nothing, cells, 18, 3, -1, 0, 0, 1) == 16 * 3
+                level = array("H", socs)
+                passive.charge_levels(cells, level, words(*[mah] * cells), words(0, 0), shift, scale)
+                assert levels.survey(cells, level, words(*[0] * 6), words(*socs)) == 32 * sum(level)
+        for volts in extremes(cells, 1, 0xFFFF):
+            volts, accounts = array("H", volts), words(*[0] * cells)
+            by_voltage.voltage_levels(level, volts, cells, 0xFFFF)
+            assert bleeders.choose(cells, level, board, accounts, volts, bleed, load, 0, 0, 0, 0) == 16 * 3
+            bleeders.drain(
+                cells, accounts, board, current_ua, volts, every, every, load, 16_000_000, 0, 0, 1 << 21
             )
-            bleeders.drain(level[:], volts, every, every, 1, cells, 25_600, 16_000_000)
-            fans.run(
-                load[:], bleed, volts, words(*range(cells)), every, level, 1, cells, 3132, 0xFFFF, 1 << 29
-            )
-        almost = words(*[(1 << 29) - 1] * cells)
-        assert bleeders.count_charge(almost, every, load, 1, cells, 400_000, 960_000, 0, 1 << 29) == cells
+            assert set(accounts) == {1}
+            fans.run(16, array("H", range(cells)), volts, bleed, bytearray(16), load, 18, 3132, 0xFFFF)
+        almost = words(*[(1 << 30) - 1] * cells)
+        assert bleeders.drain(
+            cells, almost, board, current_ua, volts, every, every, every, 0, 800_000, 1_920_000, 0
+        )

@@ -1,3 +1,5 @@
+import random
+
 import pytest
 
 from tests.balancing.rig import Rig
@@ -85,6 +87,14 @@ def test_a_channel_that_reads_high_for_good_ends_at_the_cap_until_cleared(mode):
     assert rig.tick().bleed == [0, 0, 1, 0]
 
 
+def test_the_cap_holds_when_estimates_come_late():
+    rig = passive([0.6] * 4, max_bleed_pct=3)
+    rig.volts[2], rig.socs[2] = 3.895, 0.655
+    for tick in range(1080):
+        rig.tick(fresh=tick % 2 == 0)
+    assert 0.027 <= rig.pack.bled_ah[2] / 3 <= 0.0301
+
+
 @pytest.mark.slow
 def test_months_of_self_discharge_are_not_taken_for_a_fault():
     rig = Rig([0.9, 0.9], passive={"max_bleed_pct": 1.3}, tick_ms=60_000)
@@ -119,6 +129,18 @@ def test_a_leaking_cell_is_not_followed_down():
     rig.run(3)
     assert rig.balancer.stray_cell == 5
     assert max(rig.pack.bled_ah) < 0.01 * 3
+
+
+@MODES
+def test_a_reading_that_sticks_while_the_pack_charges_is_not_followed_down(mode):
+    rig = passive([0.35] * 12, mode=mode)
+    rig.volts[4], rig.socs[4] = rig.pack.quiet_voltages()[4], 0.35
+    rig.tick().pack.current_a = 0.3
+    rig.run(2)
+    assert rig.balancer.stray_cell == 5
+    assert max(rig.pack.bled_ah) < 0.01 * 3
+    rig.volts, rig.socs = {}, {}
+    assert rig.tick().balancer.stray_cell == 0
 
 
 def test_a_cell_of_little_capacity_is_not_taken_for_a_leaking_one():
@@ -180,6 +202,29 @@ def test_a_large_pack_decides_over_three_ticks(watts, bleeding):
     assert rig.bleed == [int(5 * cell % 12 >= 12 - bleeding) for cell in range(48)]
 
 
+@pytest.mark.parametrize("most", range(1, 7))
+def test_any_heat_budget_goes_to_the_highest_cells_that_want_it(most):
+    chance = random.Random(most)
+    for _ in range(20):
+        steps = [0, *chance.sample(range(-20, 40), 17)]
+        socs = [0.92 + 0.001 * step if step > 0 else 0.90 for step in steps]
+        bleed = passive(socs, 3, max_module_w=0.535 * most).tick().bleed
+        for first in (0, 6, 12):
+            module = socs[first : first + 6]
+            highest = sorted(soc for soc in module if soc > 0.9)[-most:]
+            assert bleed[first : first + 6] == [int(soc in highest) for soc in module]
+
+
+@pytest.mark.parametrize("cause", ["hot cell", "floor", "mode off", "voltage mode"])
+def test_what_changes_between_the_aim_and_the_decision_is_heeded(cause):
+    rig = Rig([0.6, 0.65], passive={}, tick_ms=100).tick().tick(fresh=False)
+    rig.temps[0] = 50 if cause == "hot cell" else 25
+    rig.volts = {0: 3.19} if cause == "floor" else {}
+    rig.config["passive.mode"] = {"mode off": 0, "voltage mode": 2}.get(cause, 1)
+    rig.balancer.configure(rig.config)
+    assert rig.tick(fresh=False).bleed == [0, 0]
+
+
 def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():
     rig = passive([0.6, 0.65])
     seen = []
@@ -194,6 +239,20 @@ def test_a_fan_is_a_load_only_where_the_whole_module_is_high_and_warm(mode):
     rig.temps = dict.fromkeys(range(7), 30)
     assert list(rig.tick().balancer.fan) == [0, 1, 0, 0]
     assert rig.balancer.current_ua[2] == pytest.approx(-(3.8918 / 33 + 1.2 / (2 * 3.8918)) * 1e6, rel=0.01)
+
+
+@pytest.mark.parametrize("cause", ["mode off", "hot die"])
+def test_a_fan_that_is_a_load_stops_with_the_bleeders_and_one_that_cools_does_not(cause):
+    rig = passive([0.60, 0.60, 0.65, 0.65], 2, **FANS)
+    rig.temps = {0: 45, 2: 30, 3: 30}
+    assert list(rig.tick().balancer.fan) == [1, 1]
+    if cause == "mode off":
+        rig.config["passive.mode"] = 0
+        rig.balancer.configure(rig.config)
+    else:
+        rig.sample.die_dk = 3582
+    assert list(rig.tick(fresh=False).balancer.fan) == [1, 0]
+    assert not any(rig.balancer.current_ua[2:])
 
 
 def test_a_fan_cools_a_hot_module_with_balancing_off():

@@ -128,7 +128,7 @@ def test_an_interlock_stops_it_in_the_very_tick_between_estimates(law, cause):
 
 
 def test_it_starts_softly_and_again_after_a_save():
-    rig = ring(UNEVEN, tick_ms=100)
+    rig = ring(UNEVEN, tick_ms=100).tick()  # the ring decides in the second tick
     ramp = [0.035 * tick for tick in range(1, 21)]
     assert [rig.tick().duty[0] for _ in ramp] == pytest.approx(ramp, abs=0.001)
     assert rig.tick(fresh=False, flags=SAVED).duty[0] == 0

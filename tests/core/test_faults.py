@@ -59,7 +59,8 @@ def bad_tap(rig):
 
 def leak(rig):
     rig.run(660, tick_s=60)
-    rig.run(0.9)
+    rig.run(3)
+    rig.until(lambda: rig.state.estimator.fresh)  # the check comes in the next tick
     rig.cells(3.6, 4)
 
 

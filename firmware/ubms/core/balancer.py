@@ -2,7 +2,7 @@
 
 from ubms.core.ledger import Ledger
 from ubms.core.levels import Levels
-from ubms.core.modes import BLEEDING, BLOCKED, CAPPED, MOVING, OFF, STALLED, WORDS
+from ubms.core.modes import AT_FLOOR, BLEEDING, BLOCKED, CAPPED, HOT, MOVING, WORDS
 from ubms.core.passive import NO_RING, Passive
 from ubms.viper import const, zeros
 
@@ -15,12 +15,15 @@ if TYPE_CHECKING:
 
 _RING_SHIFT = const(5)  # `status` holds the agent's branch, and above it the ring's state
 _LATE_MS = const(5000)
+_LONGEST_PERIOD_MS = const(60_000)
+_MOST_HUNDREDTHS_C = const(10_000)
+_COOLED_BY_DK = const(50)
+_NEW_MODE = const(-1)  # in place of an interlock
 
-# The work on fresh estimates. A large pack's takes a tick for each part, while the estimator is idle.
+# The work on fresh estimates. Each part has a tick while the estimator is idle, if there are enough.
 _COUNT = const(1)
 _SURVEY = const(2)
 _DECIDE = const(4)
-_SMALL_PACK = const(32)
 _SPARE_TICKS = const(8)
 
 
@@ -42,28 +45,37 @@ class Balancer:
         self.current_ua = zeros("i", config["cells"])  # into each cell, from now until the next tick
         self.ledger = Ledger(config)
         self.levels = Levels(config)
-        self.passive = Passive(config)
+        self.passive = Passive(config, self.levels, self.ledger.level, self.current_ua)
         self.ring = None
         if config["flyback.enabled"]:
             from ubms.core.flyback import Flyback  # code takes RAM, so only a board with a ring loads it
 
-            self.ring = Flyback(config, self.duty)
+            self.ring = Flyback(config, self)
         self.bleed = self.passive.bleeders.bleed
         self.fan = self.passive.fans.fan
-        self.status = self.age_ms = 0  # the age is that of the last decision
+        self.status = self.next_work = 0
+        self.age_ms = self.period_ms = 0  # the age of the last estimate, and that of the one it replaced
+        self.barred = 0  # the interlock that holds: BLOCKED, AT_FLOOR or HOT
+        self.hot_dk = self._max_dk = config["passive.enabled"] and config["passive.max_dk"]  # lower while hot
+        self.hot_die_dk = self._max_die_dk = config["passive.enabled"] and config["passive.max_die_dk"]
         self.busy = False
-        self.next_work = 0
         self.flowing = False  # `current_ua` is not all zeros
         self.silent_module = self.refused_module = self.capped_cell = self.stray_cell = 0
         self._fitted = config["passive.enabled"] or config["flyback.enabled"]
-        hurried = config["cells"] <= _SMALL_PACK or config["estimate_ms"] < _SPARE_TICKS * config["tick_ms"]
+        self._rated_mah = config["cell.capacity_mah"]
+        hurried = config["estimate_ms"] < _SPARE_TICKS * config["tick_ms"]
         self._first_work = _COUNT | _SURVEY | _DECIDE if hurried else _COUNT
         self._stale_ms = 2 * max(config["estimate_ms"], config["tick_ms"]) + _LATE_MS
+        self.configure(config)
 
     def configure(self, config: "Config") -> None:
+        self._floor_100uv = config["limit.floor_100uv"]
         self.ledger.configure(config)
         self.levels.configure(config)
+        mode = self.passive.mode
         self.passive.configure(config)
+        if self.passive.mode != mode:
+            self.barred = _NEW_MODE
         if self.ring:
             self.ring.configure(config)
 
@@ -76,72 +88,87 @@ class Balancer:
         equalize: bool = True,
     ) -> None:
         """`allowed` false switches everything off in this tick, and `equalize` false the ring."""
-        if not self._fitted:
-            return
-        agent = self.passive
-        ring = self.ring
+        age_ms = self.age_ms + sample.elapsed_ms
         if estimator.fresh:
-            self.age_ms = 0
-        elif self.age_ms < self._stale_ms:
-            self.age_ms += sample.elapsed_ms
-        sound = allowed and readings.valid and estimator.ready and self.age_ms < self._stale_ms
-        work = (self._first_work if estimator.fresh else self.next_work) if sound else 0
+            self.period_ms = min(age_ms, _LONGEST_PERIOD_MS)
+            age_ms = 0
+            self.next_work = self.next_work or self._first_work
+        if age_ms >= self._stale_ms:
+            age_ms = self._stale_ms
+            barred = BLOCKED
+        elif not (allowed and readings.valid and estimator.ready):
+            barred = BLOCKED
+        elif readings.low_100uv < self._floor_100uv:
+            barred = AT_FLOOR
+        elif readings.hot_dk >= self.hot_dk or sample.die_dk >= self.hot_die_dk:
+            barred = HOT
+        else:
+            barred = 0
+        self.age_ms = age_ms
+        if self.next_work or self.ring or barred != self.barred:
+            self._work(sample, readings, estimator, barred, equalize)
+        elif self.busy:
+            self.busy = False
+
+    def _work(
+        self, sample: "Sample", readings: "Readings", estimator: "Estimator", barred: int, equalize: bool
+    ) -> None:
+        work = self.next_work if barred != BLOCKED and self._fitted else 0
         self.next_work = work << 1 if work < _DECIDE else 0
         self.busy = work != 0
-        changed = agent.guard(sample, readings) if sound else self.flowing
-        if not sound:
-            agent.halt(BLOCKED)
-        ledger, levels = self.ledger, self.levels
-        if work & _COUNT:
-            if not levels.settled:
-                ledger.close()  # or it would take the filters' settling for hysteresis
-            ledger.step(estimator, self.current_ua, self.flowing, sample.current_ma, levels.plain_ppm)
-        soc_ppm = ledger.level_ppm if ledger.size else estimator.soc_ppm
+        agent, ring = self.passive, self.ring
+        may_cool = not barred or barred == HOT
+        changed = False
+        if barred != self.barred:
+            self.barred = barred
+            if may_cool:
+                margin_dk = barred and _COOLED_BY_DK
+                self.hot_dk = self._max_dk - margin_dk
+                self.hot_die_dk = self._max_die_dk - margin_dk
+            if barred and agent.mode:
+                agent.branch = barred
+            changed = self.flowing
+            if changed:
+                agent.bleeders.pause()
+                agent.fans.switch(sample.temp_dk, may_cool)
+
+        if work & (_COUNT | _SURVEY):
+            ledger, levels = self.ledger, self.levels
+            # Under C/100 a current may be the sensor's offset, and counts as none.
+            hundredths_c = min(abs(sample.current_ma) * 100 // self._rated_mah, _MOST_HUNDREDTHS_C)
+            if work & _COUNT:
+                if not levels.settled:
+                    ledger.size = 0  # or it would take the filters' settling for hysteresis
+                ledger.step(estimator, self.current_ua, self.flowing, hundredths_c, levels.plain_ppm)
+            if work & _SURVEY:
+                levels.step(sample, readings, ledger.level, estimator.sigma_ppm, hundredths_c)
+                self.stray_cell = levels.stray_cell
+        if ring and ring.step(sample, readings, work & _SURVEY != 0, equalize and barred != BLOCKED):
+            changed = True
         if work & _SURVEY:
-            levels.step(sample, readings, soc_ppm, estimator.sigma_ppm)
-            self.stray_cell = levels.stray_cell
-
-        ring_ppm = NO_RING
-        state = OFF
-        if ring:
-            changed = changed or ring.state == MOVING
-            if sound and equalize:
-                ring.step(
-                    sample,
-                    readings,
-                    levels,
-                    work & _SURVEY != 0,
-                    not (agent.bleeders.count or agent.fans.count),
-                )
-            else:
-                ring.halt(BLOCKED)
-            state = ring.state
-            self.refused_module = ring.refused_module
-            if ring.response.silent_module != self.silent_module:
-                self.silent_module = ring.response.silent_module
-                ledger.close()  # it has counted charge that never moved
-            if work and state >= STALLED:
-                ring_ppm = ring.keeps_ppm(levels)
+            agent.aim(
+                sample,
+                readings,
+                estimator.capacity_mah,
+                ring.keeps_ppm() if ring else NO_RING,
+                self.period_ms,
+            )
         if work & _DECIDE:
-            agent.decide(sample, readings, soc_ppm, estimator.capacity_mah, levels, ring_ppm)
-            self.capped_cell = agent.bleeders.capped_cell
+            agent.decide(sample.cell_100uv, barred)
+            agent.fans.switch(sample.temp_dk, may_cool)
 
-        if changed or work & _DECIDE or state == MOVING:
-            self._count_currents(sample, readings, state == MOVING)
-        self.status = agent.branch | state << _RING_SHIFT
-
-    def _count_currents(self, sample: "Sample", readings: "Readings", moving: bool) -> None:
-        agent = self.passive
-        flowing = bool(moving or agent.bleeders.count or agent.fans.count)
-        if flowing or self.flowing:
-            fan_ua = agent.fans.count and agent.fans.current_ua(readings.pack_100uv)
-            agent.bleeders.currents(self.current_ua, sample.cell_100uv, self.fan, fan_ua)
-        if moving and self.ring:
-            self.ring.windings.add_currents(self.current_ua, sample.cell_100uv)
-        self.flowing = flowing
+        if changed or work & _DECIDE:
+            bleeders = agent.bleeders
+            bleeders.draw(sample.cell_100uv, readings, work & _DECIDE and self.period_ms)
+            self.capped_cell = bleeders.capped_cell
+            self.flowing = bleeders.count + agent.fans.count > 0
+            if ring and ring.state == MOVING:
+                ring.windings.add_currents(self.current_ua, sample.cell_100uv)
+                self.flowing = True
+        self.status = agent.branch | ring.state << _RING_SHIFT if ring else agent.branch
 
     def clear(self) -> None:
-        """The operator has looked at the pack: forget a capped cell, a slipping cell and a silent module."""
+        """The operator has seen the pack: forget a capped, slipping or stuck cell, and a silent module."""
         self.passive.bleeders.clear()
         self.levels.clear()
         if self.ring:

@@ -1,5 +1,6 @@
 """The bleed resistors: which cells want them, which get their turn, and how much each has given."""
 
+from ubms.core.fans import Fans
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
@@ -7,133 +8,114 @@ if TYPE_CHECKING:
     from array import array
 
     from ubms.config import Config
+    from ubms.core.readings import Readings
 
+_TYPICAL_100UV = const(36_000)
 _HOUR_MS = const(3_600_000)
 _FORGIVEN_IN_H = const(30 * 24)  # so that years of honest self-discharge never reach the cap
+
+# A cell's account is twice the millicoulombs that it has given, plus this bit while it wants bleeding.
+_WANTS = const(1)
+
+# Slots of the board's constants
+_MODULES = const(0)
+_SIZE = const(1)
+_TURNS = const(2)  # how many of a module's cells are picked
+_FLIP = const(3)  # 0 to pick the highest and switch them on, or 0xFFFF to pick the lowest and strike them off
+_CAP = const(4)  # of an account; at most 2^30
+_BLEED_Q8 = const(5)  # microamperes for each 100 uV, under 2^15 for a resistor of an ohm or more
 
 
 @micropython.viper
 def choose(
-    bleed: ptr8,
-    wanting: ptr8,
-    level: ptr32,
-    cell_100uv: ptr16,
-    bled_mc: ptr32,
-    cells: int,
-    size: int,
-    most: int,
-    stop: int,
-    start: int,
-    least_100uv: int,
-    cap_mc: int,
-) -> int:
-    """Switch on the highest `most` cells of each module that want it, and return how many are on.
+    cell: int, level: ptr16, board: ptr32, accounts: ptr32, cell_100uv: ptr16, bleed: ptr8, load: ptr8,
+    stop: int, start: int, spare: int, least_100uv: int,
+) -> int:  # fmt: skip
+    """Of the cells below `cell`, switch on each module's highest that want it. Return how many are on.
 
     A cell wants bleeding from when it is above `start` until it is down to `stop` or `least_100uv`, or at
-    its cap.
+    its cap. A module can take a `load` if all its cells want it and are above `spare`. The levels are used
+    up: each becomes the cell's claim to be picked, and then 0 once it has been.
     """
+    flip = board[_FLIP]
     count = 0
-    end = 0
-    while end < cells:
-        first = end
-        end += size
-        waiting = 0
-        cell = first
-        while cell < end:
-            wants = wanting[cell]
-            if level[cell] <= stop or cell_100uv[cell] < least_100uv or bled_mc[cell] >= cap_mc:
-                wants = 0
-            elif level[cell] > start:
+    module = board[_MODULES]
+    while module:
+        module -= 1
+        end = cell
+        first = cell - board[_SIZE]
+        can_spare = 1
+        while cell - first:
+            cell -= 1
+            own = level[cell]
+            account = accounts[cell]
+            wants = account & _WANTS
+            if own > start:
                 wants = 1
-            wanting[cell] = wants
+            if own <= stop or cell_100uv[cell] < least_100uv or account >= board[_CAP]:
+                wants = own = 0
+            accounts[cell] = account >> 1 << 1 | wants
+            own *= wants
+            if own <= spare:
+                can_spare = 0
+            level[cell] = own ^ flip
+            wants &= flip
             bleed[cell] = wants
-            waiting += wants
-            cell += 1
-        if waiting > most:
-            # Strike off the lowest, or start from none and add the highest: whichever takes fewer passes.
-            change = -1
-            if waiting > 2 * most:
-                change = 1
-                waiting = 0
-                cell = first
-                while cell < end:
-                    bleed[cell] = 0
-                    cell += 1
-            on = 1 - change >> 1
-            while waiting != most:
-                best = -1 << 29
-                chosen = cell = first
-                while cell < end:
-                    if level[cell] * change > best and bleed[cell] == on and wanting[cell]:
-                        best = level[cell] * change
-                        chosen = cell
-                    cell += 1
-                bleed[chosen] = 1 - on
-                waiting += change
-        count += waiting
+            count += wants
+        load[module] = can_spare
+
+        turns = board[_TURNS]
+        while turns:
+            turns -= 1
+            best = -1
+            cell = end
+            while cell - first:
+                cell -= 1
+                if level[cell] > best:
+                    best = level[cell]
+                    picked = cell
+            level[picked] = 0
+            if best:
+                count -= bleed[picked]
+                bleed[picked] = 1 - (flip & 1)
+                count += bleed[picked]
     return count
 
 
 @micropython.viper
-def count_charge(
-    bled_mc: ptr32,
-    bleed: ptr8,
-    fan_use: ptr8,
-    modules: int,
-    size: int,
-    bleed_mc: int,
-    fan_mc: int,
-    refund_mc: int,
-    cap_mc: int,
-) -> int:
-    """Add a period's charge to each cell's account, and return a cell that is at its cap, from 1.
+def drain(
+    cell: int, accounts: ptr32, board: ptr32, current_ua: ptr32, cell_100uv: ptr16, bleed: ptr8, fan: ptr8,
+    load: ptr8, fan_ua: int, bleed_cost: int, load_cost: int, refund: int,
+) -> int:  # fmt: skip
+    """Set the current of each cell below `cell`, and charge its account. Return one at its cap, from 1.
 
-    A fan counts where it serves as a load. An account stops at the cap, which is at most 2^29, and a period
-    adds less than that.
+    The current is -v / R if the cell bleeds, less its module's fan. The costs and the refund are even, and
+    under 2^22. An account stops at the cap.
     """
     capped = 0
-    cell = 0
-    for module in range(modules):
-        shared_mc = (fan_use[module] >> 1) * fan_mc - refund_mc
-        end = cell + size
-        while cell < end:
-            account = bled_mc[cell]
-            if account < cap_mc:
-                account += shared_mc + bleed[cell] * bleed_mc
-                bled_mc[cell] = account if account > 0 else 0
-            cell += 1
-            if account >= cap_mc:
-                capped = cell
+    module = board[_MODULES]
+    while module:
+        module -= 1
+        shared_ua = 0 - fan[module] * fan_ua
+        shared_cost = load[module] * load_cost - refund
+        first = cell - board[_SIZE]
+        while cell - first:
+            cell -= 1
+            on = bleed[cell]
+            current_ua[cell] = shared_ua - (cell_100uv[cell] * on * board[_BLEED_Q8] >> 8)
+            account = accounts[cell]
+            if account < board[_CAP]:
+                account += on * bleed_cost + shared_cost
+                if account < 0:
+                    account &= _WANTS
+                accounts[cell] = account
+            if account >= board[_CAP]:
+                capped = cell + 1
     return capped
 
 
 @micropython.viper
-def drain(
-    current_ua: ptr32,
-    cell_100uv: ptr16,
-    bleed: ptr8,
-    fan: ptr8,
-    modules: int,
-    size: int,
-    bleed_q8: int,
-    fan_ua: int,
-) -> int:
-    """Set each cell's current: -v / R if it bleeds, less its module's fan.
-
-    `bleed_q8` is microamperes for each 100 uV, under 2^15 for a resistor of an ohm or more.
-    """
-    cell = 0
-    for module in range(modules):
-        shared_ua = 0 - fan[module] * fan_ua
-        end = cell + size
-        while cell < end:
-            current_ua[cell] = shared_ua - (bleed[cell] * cell_100uv[cell] * bleed_q8 >> 8)
-            cell += 1
-    return 0
-
-
-@micropython.viper
-def wipe(flags: ptr8, count: int) -> int:
+def wipe(count: int, flags: ptr8) -> int:
     while count:
         count -= 1
         flags[count] = 0
@@ -143,84 +125,76 @@ def wipe(flags: ptr8, count: int) -> int:
 class Bleeders:
     """Keeps the heat budget of each module and the cap on each cell's charge."""
 
-    def __init__(self, config: "Config") -> None:
+    def __init__(self, config: "Config", fans: Fans, current_ua: "array[int]") -> None:
         cells = self._cells = config["cells"]
-        self._modules = config["modules"]
-        self._size = config["module_cells"]
-        self._bleed_q8 = 0
+        self._fans = fans
+        self._current_ua = current_ua
+        board = self._board = zeros("i", 6)
+        board[_MODULES] = config["modules"]
+        size = board[_SIZE] = config["module_cells"]
+        cap_mc = 1
         if config["passive.enabled"]:
             tick_ms = config["tick_ms"]
-            self._bleed_q8 = config["passive.bleed_q8"] * (tick_ms - config["quiet_ms"]) // tick_ms
-            self._period_ms = max(config["estimate_ms"], tick_ms)
-            self._most = config["passive.max_cells"]
-            self._cap_mc = config["passive.cap_mc"]
+            board[_BLEED_Q8] = config["passive.bleed_q8"] * (tick_ms - config["quiet_ms"]) // tick_ms
+            most = config["passive.max_cells"]
+            board[_TURNS] = min(most, size - most)
+            board[_FLIP] = 0xFFFF if 2 * most > size else 0
+            cap_mc = config["passive.cap_mc"]
+        self._bleed_q7 = board[_BLEED_Q8] + 1 >> 1
+        board[_CAP] = 2 * cap_mc
+        self._refund = cap_mc // _FORGIVEN_IN_H * 2
         self.bleed = bytearray(cells)
-        self.wanting = bytearray(cells)
-        self.bled_mc = zeros("i", cells)
+        self.accounts = zeros("i", cells)
         self.count = self.since_refund_ms = 0
         self.capped_cell = 0  # from 1
 
-    def period_mc(self, current_ua: int) -> int:
-        return (current_ua + 999) // 1000 * self._period_ms // 1000
-
-    def current_ua(self, cell_100uv: int) -> int:
-        return cell_100uv * (self._bleed_q8 + 1 >> 1) >> 7
-
     def switch(
-        self, level: "array[int]", stop: int, start: int, cell_100uv: "array[int]", least_100uv: int
+        self,
+        level: "array[int]",
+        cell_100uv: "array[int]",
+        stop: int,
+        start: int,
+        spare: int,
+        least_100uv: int,
     ) -> None:
         self.count = choose(
-            self.bleed,
-            self.wanting,
-            level,
-            cell_100uv,
-            self.bled_mc,
-            self._cells,
-            self._size,
-            self._most,
-            stop,
-            start,
-            least_100uv,
-            self._cap_mc,
-        )
+            self._cells, level, self._board, self.accounts, cell_100uv, self.bleed, self._fans.load,
+            stop, start, spare, least_100uv,
+        )  # fmt: skip
 
     def pause(self) -> None:
+        """A fan that serves as a load stops too, when the fans are next switched."""
         if self.count:
-            self.count = 0
-            wipe(self.bleed, self._cells)
+            self.count = wipe(self._cells, self.bleed)
+            wipe(self._board[_MODULES], self._fans.load)
 
     def forget(self) -> None:
-        """Switch all off, until each cell shows its excess anew."""
-        self.pause()
-        wipe(self.wanting, self._cells)
+        """Have each cell show its excess anew. May allocate."""
+        for cell in range(self._cells):
+            self.accounts[cell] &= ~_WANTS
 
-    def account(self, high_100uv: int, fan_use: bytearray, fan_ua: int) -> None:
-        """Charge the coming period in advance, so that an interlock that cuts it short hides nothing."""
-        refund_mc = 0
-        self.since_refund_ms += self._period_ms
-        if self.since_refund_ms >= _HOUR_MS:
-            self.since_refund_ms -= _HOUR_MS
-            refund_mc = self._cap_mc // _FORGIVEN_IN_H
-        if self.count or refund_mc:
-            self.capped_cell = count_charge(
-                self.bled_mc,
-                self.bleed,
-                fan_use,
-                self._modules,
-                self._size,
-                self.period_mc(self.current_ua(high_100uv)),
-                self.period_mc(fan_ua),
-                refund_mc,
-                self._cap_mc,
-            )
+    def draw(self, cell_100uv: "array[int]", readings: "Readings", period_ms: int) -> None:
+        """Set the currents, and charge a period in advance: an interlock that cuts it short hides nothing."""
+        fans = self._fans
+        fan_ua = fans.count and fans.running_ua(readings.pack_100uv)
+        bleed_mc = fan_mc = refund = 0
+        if period_ms:
+            bleed_mc = ((readings.high_100uv * self._bleed_q7 >> 7) + 999) // 1000 * period_ms // 1000
+            fan_mc = (fan_ua + 999) // 1000 * period_ms // 1000
+            self.since_refund_ms += period_ms
+            if self.since_refund_ms >= _HOUR_MS:
+                self.since_refund_ms -= _HOUR_MS
+                refund = self._refund
+        self.capped_cell = drain(
+            self._cells, self.accounts, self._board, self._current_ua, cell_100uv, self.bleed, fans.fan,
+            fans.load, fan_ua, 2 * bleed_mc, 2 * fan_mc, refund,
+        )  # fmt: skip
 
-    def currents(
-        self, current_ua: "array[int]", cell_100uv: "array[int]", fan: bytearray, fan_ua: int
-    ) -> None:
-        drain(current_ua, cell_100uv, self.bleed, fan, self._modules, self._size, self._bleed_q8, fan_ua)
+    def typical_ua(self) -> int:
+        return _TYPICAL_100UV * self._bleed_q7 >> 7
 
     def clear(self) -> None:
         if self.capped_cell:
             self.capped_cell = 0
             for cell in range(self._cells):
-                self.bled_mc[cell] = 0
+                self.accounts[cell] = 0

@@ -1,98 +1,76 @@
 """A fan for each module. It cools the module, and since it runs on the module's cells it is a load too."""
 
-from ubms.viper import const, micropython, ptr8, ptr16, ptr32
+from array import array
+
+from ubms.viper import const, micropython, ptr8, ptr16
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from array import array
-
     from ubms.config import Config
 
-NO_LOAD = const(1 << 29)  # a level that no cell is above
-
-# Bits of a module's `use`
-_COOLING = const(1)
-_LOAD = const(2)
-
 _COOLED_BY_DK = const(30)
+_NEVER_DK = const(1 << 17)
 _MOST_100UA = const(160_000)
 
 
 @micropython.viper
 def run(
-    use: ptr8,
-    fan: ptr8,
-    temp_dk: ptr16,
-    cell_sensor: ptr32,
-    wanting: ptr8,
-    level: ptr32,
-    modules: int,
-    size: int,
-    cool_dk: int,
-    load_dk: int,
-    above: int,
-) -> int:
-    """Switch the fans, and return how many run.
+    module: int, sensors: ptr16, temp_dk: ptr16, fan: ptr8, cooling: ptr8, load: ptr8,
+    each: int, cool_dk: int, load_dk: int,
+) -> int:  # fmt: skip
+    """Switch the fans below `module`, and return how many run. `sensors` lists `each` for a module.
 
-    A fan cools when any of its cells is hot. It drains its module's lowest cell too, so it is a load only
-    where every cell is warm, wants bleeding, and has a level higher than `above`.
+    A fan cools when any of its cells is hot, and stays a load only if all of them are warm.
     """
     count = 0
-    cell = 0
-    for module in range(modules):
-        hot_dk = cool_dk - (use[module] & _COOLING) * _COOLED_BY_DK
-        why = _LOAD
-        end = cell + size
-        while cell < end:
-            temp = temp_dk[cell_sensor[cell]]
+    while module:
+        module -= 1
+        hot_dk = cool_dk - cooling[module] * _COOLED_BY_DK
+        cools = 0
+        loads = load[module]
+        left = each
+        while left:
+            left -= 1
+            temp = temp_dk[sensors[module * each + left]]
             if temp >= hot_dk:
-                why |= _COOLING
-            if wanting[cell] == 0 or temp <= load_dk or level[cell] <= above:
-                why &= _COOLING
-            cell += 1
-        use[module] = why
-        if why:
-            why = 1
-        fan[module] = why
-        count += why
+                cools = 1
+            if temp <= load_dk:
+                loads = 0
+        cooling[module] = cools
+        load[module] = loads
+        fan[module] = cools | loads
+        count += cools | loads
     return count
+
+
+def _sensors_by_module(cell_sensor: "array[int]", size: int) -> "array[int]":
+    """The sensors of each module's cells, repeated until every module has as many."""
+    modules = [sorted(set(cell_sensor[first : first + size])) for first in range(0, len(cell_sensor), size)]
+    each = max([len(sensors) for sensors in modules])
+    return array("H", [sensors[k % len(sensors)] for sensors in modules for k in range(each)])
 
 
 class Fans:
     def __init__(self, config: "Config") -> None:
-        self._modules = config["modules"]
-        self._size = config["module_cells"]
-        self._cell_sensor = config.table("cell_sensor")
+        modules = self._modules = config["modules"]
         self._fan_mw = config["passive.enabled"] and config["passive.fan_mw"]
         if self._fan_mw:
+            self._sensors = _sensors_by_module(config.table("cell_sensor"), config["module_cells"])
+            self._each = len(self._sensors) // modules
             self._cool_dk = config["passive.fan_cool_dk"]
             self._load_dk = config["passive.fan_load_dk"]
-        self.fan = bytearray(self._modules)
-        self.use = bytearray(self._modules)
+        self.fan = bytearray(modules)
+        self.cooling = bytearray(modules)
+        self.load = bytearray(modules)  # the bleeders ask for it
         self.count = 0
 
-    def current_ua(self, pack_100uv: int) -> int:
+    def running_ua(self, pack_100uv: int) -> int:
         """What a running fan takes from each of its cells. It is counted as at most 16 A."""
         return min(self._fan_mw * 10_000 // (pack_100uv // (10 * self._modules) + 1), _MOST_100UA) * 100
 
-    def switch(self, temp_dk: "array[int]", wanting: bytearray, level: "array[int]", above: int) -> None:
+    def switch(self, temp_dk: "array[int]", may_cool: bool) -> None:
         if self._fan_mw:
             self.count = run(
-                self.use,
-                self.fan,
-                temp_dk,
-                self._cell_sensor,
-                wanting,
-                level,
-                self._modules,
-                self._size,
-                self._cool_dk,
-                self._load_dk,
-                above,
-            )
-
-    def stop(self) -> None:
-        if self.count:
-            self.count = 0
-            for module in range(self._modules):
-                self.fan[module] = self.use[module] = 0
+                self._modules, self._sensors, temp_dk, self.fan, self.cooling, self.load,
+                self._each, self._cool_dk if may_cool else _NEVER_DK, self._load_dk,
+            )  # fmt: skip

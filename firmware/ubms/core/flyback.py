@@ -17,6 +17,7 @@ from ubms.core.modes import (
     STRAY,
     UNSURE,
 )
+from ubms.core.passive import NO_RING
 from ubms.core.pi import Pi
 from ubms.core.response import Response
 from ubms.core.windings import Windings
@@ -25,9 +26,8 @@ from ubms.viper import const, micropython, ptr8, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from array import array
-
     from ubms.config import Config
+    from ubms.core.balancer import Balancer
     from ubms.core.levels import Levels
     from ubms.core.readings import Readings
     from ubms.sample import Sample
@@ -38,7 +38,28 @@ _CONSENSUS = const(3)
 _COOLED_BY_DK = const(50)
 _TIED_100UV = const(20)  # cells this close are as equal as a monitor can tell, and windings can make them
 _LEAST_APPROACH_MS = const(120_000)
+_LEVEL_SHIFT = const(5)
 _FAR_PPM = const(1 << 29)
+
+
+@micropython.viper
+def survey_modules(module: int, level: ptr16, size: int, mean_ppm: ptr32, spread_ppm: ptr32) -> int:
+    """Fill in the mean and the spread of each module below `module`."""
+    while module:
+        module -= 1
+        low = _FAR_PPM
+        high = 0
+        total = 0
+        for cell in range(module * size, module * size + size):
+            soc = level[cell] << _LEVEL_SHIFT
+            total += soc
+            if soc < low:
+                low = soc
+            if soc > high:
+                high = soc
+        mean_ppm[module] = total // size
+        spread_ppm[module] = high - low
+    return 0
 
 
 @micropython.viper
@@ -80,9 +101,13 @@ def keep_tied(duty: ptr16, uneven: ptr8, modules: int, min_duty: int) -> int:
 
 
 class Flyback:
-    def __init__(self, config: "Config", duty: "array[int]") -> None:
+    def __init__(self, config: "Config", balancer: "Balancer") -> None:
         modules = self._modules = config["modules"]
-        self._duty = duty
+        self._size = config["module_cells"]
+        self._balancer = balancer
+        self._duty = balancer.duty
+        self._module_ppm = zeros("i", modules)
+        self._inside_ppm = zeros("i", modules)  # the spread of each module's cells
         self._flow_ppm = zeros("i", modules)
         self.windings = Windings(config)
         self.pi = Pi(config)
@@ -92,7 +117,6 @@ class Flyback:
         self.state = BLOCKED
         self.unfinished = False  # it has begun, and has not reached its goal
         self.hot = False
-        self.refused_module = 0  # from 1
         self.busiest_ppm = 0  # the most that any link has still to carry
         self.best_ppm = _FAR_PPM  # the least unevenness so far, and how long ago that was
         self.since_best_ms = 0
@@ -135,22 +159,21 @@ class Flyback:
                 self._duty[module] = 0
         self.state = state if self._law else OFF
 
-    def step(
-        self, sample: "Sample", readings: "Readings", levels: "Levels", fresh: bool, alone: bool
-    ) -> None:
-        """`alone` says that no resistor or fan is drawing on the cells."""
-        if not (fresh or self.state == MOVING):
-            return
-        stopped = self._interlock(sample, readings, levels)
-        if stopped != MOVING:
-            self.halt(stopped)
-            return
-        if fresh:
-            state = self._decide(levels, abs(sample.current_ma) <= self._rest_ma, alone)
-            if state != MOVING:
-                self.halt(state)
-                return
-            self.state = MOVING
+    def step(self, sample: "Sample", readings: "Readings", fresh: bool, allowed: bool) -> bool:
+        """Return whether the cells' currents may have changed."""
+        moving = self.state == MOVING
+        if not allowed:
+            state = BLOCKED
+        elif fresh or moving:
+            state = self._interlock(sample, readings)
+        else:
+            return False
+        if fresh and state == MOVING:
+            state = self._decide(self._balancer.levels, abs(sample.current_ma) <= self._rest_ma)
+        if state != MOVING:
+            self.halt(state)
+            return moving
+        self.state = MOVING
         rise = self._max_duty * sample.elapsed_ms // self._soft_start_ms
         if sample.flags & SAVED:
             self.response.watching = False
@@ -158,27 +181,28 @@ class Flyback:
             for module in range(self._modules):
                 self._duty[module] = 0
         self.windings.drive(self._duty, self.wanted, rise)
+        return True
 
-    def _interlock(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
+    def _interlock(self, sample: "Sample", readings: "Readings") -> int:
         """Why the ring must not switch at this tick's readings, or else MOVING.
 
         One bad module stops them all, since the one before it would go on feeding it.
         """
+        balancer = self._balancer
         widest = self.windings.measure(sample.cell_100uv)
         most_100uv = self._max_spread_100uv
-        if self.refused_module:
+        if balancer.refused_module:
             most_100uv -= most_100uv >> 3
-        self.refused_module = (
-            widest + 1 if self._law and self.windings.spread_100uv(widest) > most_100uv else 0
-        )
+        refused = self._law and self.windings.spread_100uv(widest) > most_100uv
+        balancer.refused_module = widest + 1 if refused else 0
         self.hot = readings.hot_dk + (_COOLED_BY_DK if self.hot else 0) >= self._max_dk
         if not self._law:
             return OFF
         if self._law == _CONSENSUS and not self._certified:
             return NO_GAIN
-        if self.refused_module:
+        if refused:
             return REFUSED
-        if levels.stray_cell:
+        if balancer.stray_cell:
             return STRAY
         if self.response.silent_module:
             return SILENT
@@ -190,37 +214,42 @@ class Flyback:
             return LOADED
         return MOVING
 
-    def _decide(self, levels: "Levels", resting: bool, alone: bool) -> int:
+    def _decide(self, levels: "Levels", resting: bool) -> int:
         modules = self._modules
+        survey_modules(modules, self._balancer.ledger.level, self._size, self._module_ppm, self._inside_ppm)
         goal = self._goal_ppm
         spread = levels.high_ppm - levels.low_ppm
-        between = max(levels.module_ppm) - min(levels.module_ppm)
-        inside = self._find_uneven(levels, False)
+        between = max(self._module_ppm) - min(self._module_ppm)
+        inside = self._find_uneven(False)
         if self.unfinished:
             self.unfinished = inside > 0 or between > goal - goal // 32
         elif spread > max(self._start_ppm, levels.doubt_ppm) and (
             inside or between > (goal + self._start_ppm) // 2
         ):
-            inside = self._find_uneven(levels, True)
+            inside = self._find_uneven(True)
             self.unfinished = True
             self.best_ppm = _FAR_PPM
             self.pi.reset()
         if not self.unfinished:
             return UNSURE if self._start_ppm < spread <= levels.doubt_ppm else EVEN
-        if self._stalled(inside + distance(levels.module_ppm, modules, levels.mean_ppm), resting):
+        if self._stalled(inside + distance(self._module_ppm, modules, levels.mean_ppm), resting):
             return STALLED
 
-        if resting and alone:
+        balancer = self._balancer
+        if resting and not (balancer.passive.bleeders.count or balancer.passive.fans.count):
             self.response.step()
+            balancer.silent_module = self.response.silent_module
+            if balancer.silent_module:
+                balancer.ledger.size = 0  # it has counted charge that never moved
         else:
             self.response.watching = False
         self._follow_law(levels)
         return MOVING
 
-    def _find_uneven(self, levels: "Levels", starting: bool) -> int:
+    def _find_uneven(self, starting: bool) -> int:
         low, high = self.windings.low_100uv, self.windings.high_100uv
         least_ppm = self._goal_ppm // 2
-        return find_uneven(self.uneven, levels.inside_ppm, low, high, self._modules, least_ppm, int(starting))
+        return find_uneven(self.uneven, self._inside_ppm, low, high, self._modules, least_ppm, int(starting))
 
     def _stalled(self, uneven_ppm: int, resting: bool) -> bool:
         """Switching costs energy, so a ring that gains nothing at rest gives up until the pack is used."""
@@ -236,20 +265,23 @@ class Flyback:
         flow_ppm = self._flow_ppm
         modules = self._modules
         # Aiming a little inside the goal gets there in a finite time.
-        plan(flow_ppm, levels.module_ppm, levels.mean_ppm, self._goal_ppm - self._goal_ppm // 8)
+        plan(flow_ppm, self._module_ppm, levels.mean_ppm, self._goal_ppm - self._goal_ppm // 8)
         self.busiest_ppm = max(flow_ppm)
         if self._law == _PI:
             self.pi.step(self.wanted, self.windings.total_100uv)
             return
         full_ppm = self._approach_ppm
         if self._law == _CONSENSUS:
-            agree(flow_ppm, levels.module_ppm, modules, self._links, len(self._links))
+            agree(flow_ppm, self._module_ppm, modules, self._links, len(self._links))
             full_ppm = self._linear_ppm
         allocate(self.wanted, flow_ppm, modules, full_ppm, self._max_duty)
         keep_tied(self.wanted, self.uneven, modules, self._min_duty)
 
-    def keeps_ppm(self, levels: "Levels") -> int:
+    def keeps_ppm(self) -> int:
         """The SoC up to which a sound ring will deal with a cell itself."""
+        levels = self._balancer.levels
+        if self.state < STALLED:
+            return NO_RING
         if self.state == STALLED:
             return levels.low_ppm
         if self.state == EVEN:

@@ -8,11 +8,10 @@ the pack's mean, since balancing began:
     level = estimate - bias
 
 The bound leaves all that hysteresis cannot explain to the filter. A pack current puts every cell on the same
-branch again, so it makes the ledger fade. The current inside an equalized module is known too poorly to
-count, so with a ring an account is a module's, and without one a cell's.
+branch again, so it makes the ledger fade. With a ring, the cells of a module pool their accounts.
 """
 
-from ubms.viper import PAD, const, micropython, ptr32, zeros
+from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -22,186 +21,163 @@ if TYPE_CHECKING:
     from ubms.core.estimator import Estimator
 
 _FULL_PPM = const(1_000_000)
+_LEVEL_SHIFT = const(5)
 _MOST_UA = const(8_000_000)
 _MOST_MOVED_Q8 = const(1 << 26)
 _MOST_BIAS_A_POINT = const(4)  # 17 mV of hysteresis for a point moved, where the curve rises 4 mV a point
 _FADE_PPM = const(2000)  # of pack throughput, which fades the ledger by a sixteenth
 _CLOSES_AFTER = const(64)  # such fades, when 2 % is left
 
-# Slots of what is given to `post`
+# Slots of the scale from current to SoC
 _GAIN = const(0)  # ppm in Q8 = (microamperes / 64) * gain >> shift
 _SHIFT = const(1)
-_FADE_Q4 = const(2)
-_RATED_Q6 = const(3)  # milliampere-hours
-# Slots of its result
-_MEAN_MOVED = const(0)
-_MEAN_CHANGE = const(1)
+_RATED_Q6 = const(2)  # milliampere-hours
+
+# Slots of the sums over all cells, in ppm
+_MOVED = const(0)
+_CHANGE = const(1)
 
 
 @micropython.viper
 def post(
-    moved_q8: ptr32,
-    anchor_ppm: ptr32,
-    change_ppm: ptr32,
-    soc_ppm: ptr32,
-    capacity_mah: ptr32,
-    current_ua: ptr32,
-    accounts: int,
-    size: int,
-    given: ptr32,
-    means: ptr32,
-) -> int:
-    """Add a period's charge to each account, fade it, and find how far its estimate has come.
+    cell: int, moved_q8: ptr32, scale: ptr32, anchor_16ppm: ptr16, soc_ppm: ptr32, capacity_mah: ptr32,
+    current_ua: ptr32, sums: ptr32, fade_q4: int,
+) -> int:  # fmt: skip
+    """Add a period's charge to the account of each cell below `cell`, and fade it.
 
     A current counts as at most 8 A in a cell of half the rated capacity, and the gain is under 2^13. So their
-    product is under 2^31.
+    product is under 2^31. An anchor only moves towards the SoC, so it stays under 2^16.
     """
     pad = int(PAD)
-    gain = given[_GAIN]
-    shift = given[_SHIFT]
-    fade = given[_FADE_Q4]
-    rated_q6 = given[_RATED_Q6]
     all_moved = 0
     all_change = 0
-    cell = 0
-    for account in range(accounts):
-        soc = 0
-        current = 0
-        end = cell + size
-        while cell < end:
-            soc += soc_ppm[cell]
-            own = (current_ua[cell] << pad >> pad) >> 6
-            if own:
-                if own > _MOST_UA >> 6:
-                    own = _MOST_UA >> 6
-                elif own < 0 - (_MOST_UA >> 6):
-                    own = 0 - (_MOST_UA >> 6)
-                ratio_q8 = rated_q6 // ((capacity_mah[cell] >> 2) + 1)
-                current += own * (ratio_q8 if ratio_q8 < 512 else 512) >> 8
-            cell += 1
-        if size > 1:
-            soc //= size
-            current //= size
-        moved = (moved_q8[account] << pad >> pad) + (current * gain >> shift)
-        change = soc - anchor_ppm[account]
-        if fade:
-            moved -= (moved >> 4) * fade
-            change -= change * fade >> 4
-            anchor_ppm[account] = soc - change
-        if moved > _MOST_MOVED_Q8:
-            moved = _MOST_MOVED_Q8
-        elif moved < 0 - _MOST_MOVED_Q8:
-            moved = 0 - _MOST_MOVED_Q8
-        moved_q8[account] = moved
-        change_ppm[account] = change
+    while cell:
+        cell -= 1
+        current = current_ua[cell] << pad >> pad >> 6
+        most = _MOST_UA >> 6
+        if current > most:
+            current = most
+        if current + most < 0:
+            current = 0 - most
+        ratio_q8 = scale[_RATED_Q6] // ((capacity_mah[cell] >> 2) + 1)
+        if ratio_q8 >> 9:
+            ratio_q8 = 512
+        moved = (current * ratio_q8 >> 8) * scale[_GAIN] >> scale[_SHIFT]
+        moved += moved_q8[cell] << pad >> pad
+        moved -= (moved >> 4) * fade_q4
+        most = _MOST_MOVED_Q8
+        if moved > most:
+            moved = most
+        if moved + most < 0:
+            moved = 0 - most
+        moved_q8[cell] = moved
         all_moved += moved >> 8
-        all_change += change
-    means[_MEAN_MOVED] = all_moved // accounts
-    means[_MEAN_CHANGE] = all_change // accounts
+
+        soc = soc_ppm[cell]
+        anchor = anchor_16ppm[cell]
+        anchor += ((soc >> 4) - anchor) * fade_q4 + 8 >> 4
+        anchor_16ppm[cell] = anchor
+        all_change += soc - (anchor << 4)
+    sums[_MOVED] = all_moved
+    sums[_CHANGE] = all_change
     return 0
 
 
 @micropython.viper
 def correct(
-    level_ppm: ptr32,
-    soc_ppm: ptr32,
-    moved_q8: ptr32,
-    change_ppm: ptr32,
-    accounts: int,
-    size: int,
-    means: ptr32,
-    most_ppm: int,
-) -> int:
-    """Set each cell's level: its estimate, less its account's bias."""
+    cell: int, moved_q8: ptr32, level: ptr16, anchor_16ppm: ptr16, soc_ppm: ptr32, pooled_ppm: ptr32,
+    mean_moved: int, mean_change: int, most_ppm: int,
+) -> int:  # fmt: skip
+    """Set the level of each cell below `cell`: its SoC, less the bias that `pooled_ppm` shows."""
     pad = int(PAD)
-    mean_moved = means[_MEAN_MOVED] << pad >> pad
-    mean_change = means[_MEAN_CHANGE] << pad >> pad
-    cell = 0
-    for account in range(accounts):
-        moved = ((moved_q8[account] << pad >> pad) >> 8) - mean_moved
-        bias = (change_ppm[account] << pad >> pad) - mean_change - moved
-        sign = 1 if moved > 0 else -1
-        bias *= sign
-        if bias > _MOST_BIAS_A_POINT * moved * sign:
-            bias = _MOST_BIAS_A_POINT * moved * sign
+    full = _FULL_PPM
+    while cell:
+        cell -= 1
+        moved = (moved_q8[cell] << pad >> pad >> 8) - mean_moved
+        sign = moved >> 31 | 1
+        bias = ((pooled_ppm[cell] << pad >> pad) - (anchor_16ppm[cell] << 4) - mean_change - moved) * sign
+        bound = moved * sign * _MOST_BIAS_A_POINT
+        if bias > bound:
+            bias = bound
         if bias > most_ppm:
             bias = most_ppm
-        bias = bias * sign if bias > 0 else 0
-        end = cell + size
-        while cell < end:
-            level = soc_ppm[cell] - bias
-            if level < 0:
-                level = 0
-            level_ppm[cell] = level if level < _FULL_PPM else _FULL_PPM
-            cell += 1
+        soc = soc_ppm[cell]
+        if bias > 0:
+            soc -= bias * sign
+        if soc < 0:
+            soc = 0
+        if soc > full:
+            soc = full
+        level[cell] = soc >> _LEVEL_SHIFT
     return 0
 
 
 class Ledger:
     def __init__(self, config: "Config") -> None:
         cells = self._cells = config["cells"]
-        self._module_change_ppm = zeros("i", config["modules"])
-        self._given = zeros("i", 4)
-        self._means = zeros("i", 2)
-        self.level_ppm = zeros("i", cells)  # good while the ledger is open
+        if config["flyback.enabled"]:
+            from ubms.core.module_accounts import pool
+
+            self._pool = pool
+            self._pooled_ppm = zeros("i", cells)
+        period_ms = max(config["estimate_ms"], config["tick_ms"])
+        rated_mah = config["cell.capacity_mah"]
+        shift = 30
+        gain = (period_ms << 14 + shift) // (3600 * rated_mah)
+        while gain >= 1 << 13 and shift > 1:
+            gain >>= 1
+            shift -= 1
+        self._scale = zeros("i", 3)
+        self._scale[_GAIN] = min(gain, (1 << 13) - 1)
+        self._scale[_SHIFT] = shift
+        self._scale[_RATED_Q6] = min(rated_mah, 1 << 23) << 6
+        self._sums = zeros("i", 2)
+        self._period_s = period_ms // 1000
         self.moved_q8 = zeros("i", cells)
-        self.anchor_ppm = zeros("i", cells)  # each account's estimate, when nothing had been moved
-        self.size = 0  # the cells in an account, or 0 while the ledger is closed
+        self.anchor_16ppm = zeros("H", cells)  # each cell's estimate, when nothing had been moved
+        self.level = zeros("H", cells)  # in steps of 32 ppm, until the passive agent takes it over
+        self.size = 0  # the cells that pool their accounts, or 0 while the ledger is closed
         self.throughput_ppm = self.fades = 0
         self.configure(config)
 
     def configure(self, config: "Config") -> None:
-        ring = config["flyback.enabled"] and config["flyback.law"]
-        self._size = config["module_cells"] if ring else 1
-        self._rated_mah = config["cell.capacity_mah"]
-        self._period_s = max(config["estimate_ms"], config["tick_ms"]) // 1000
-        shift = 30
-        gain = (max(config["estimate_ms"], config["tick_ms"]) << 14 + shift) // (3600 * self._rated_mah)
-        while gain >= 1 << 13 and shift > 1:
-            gain >>= 1
-            shift -= 1
-        self._given[_GAIN] = min(gain, (1 << 13) - 1)
-        self._given[_RATED_Q6] = min(self._rated_mah, 1 << 23) << 6
-        self._given[_SHIFT] = shift
-
-    def close(self) -> None:
-        self.size = 0
+        self._size = config["module_cells"] if config["flyback.enabled"] and config["flyback.law"] else 1
 
     def step(
-        self, estimator: "Estimator", current_ua: "array[int]", flowing: bool, pack_ma: int, most_ppm: int
+        self,
+        estimator: "Estimator",
+        current_ua: "array[int]",
+        flowing: bool,
+        hundredths_c: int,
+        most_ppm: int,
     ) -> None:
-        """Enter the period that has just ended. No bias is taken to exceed `most_ppm`."""
-        soc_ppm = estimator.soc_ppm
-        size = self._size
-        fade = self._fade(pack_ma)
-        self.fades = 0 if flowing else min(self.fades + fade, _CLOSES_AFTER)
-        if self.fades == _CLOSES_AFTER or self.size != size:
-            self.size = size if flowing else 0
-            if not flowing:
-                return
-            fade = 16
-        accounts = self._cells // size
-        means = self._means
-        change = self._module_change_ppm if size > 1 else self.level_ppm  # a level overwrites its own change
-        self._given[_FADE_Q4] = fade
-        post(
-            self.moved_q8,
-            self.anchor_ppm,
-            change,
-            soc_ppm,
-            estimator.capacity_mah,
-            current_ua,
-            accounts,
-            size,
-            self._given,
-            means,
-        )
-        correct(self.level_ppm, soc_ppm, self.moved_q8, change, accounts, size, means, most_ppm)
-
-    def _fade(self, pack_ma: int) -> int:
-        """Sixteenths to fade by. Under C/100 a current may be the sensor's offset, and counts as none."""
-        hundredths_c = min(abs(pack_ma) * 100 // self._rated_mah, 10_000)
-        self.throughput_ppm += hundredths_c * self._period_s * 25 // 9
-        fade = self.throughput_ppm // _FADE_PPM
-        self.throughput_ppm %= _FADE_PPM
-        return min(fade, 16)
+        """Enter the period that has just ended, and set the levels. No bias is taken to exceed `most_ppm`."""
+        throughput_ppm = self.throughput_ppm + hundredths_c * self._period_s * 25 // 9
+        self.throughput_ppm = throughput_ppm % _FADE_PPM
+        fade_q4 = min(throughput_ppm // _FADE_PPM, 16)
+        self.fades = 0 if flowing else min(self.fades + fade_q4, _CLOSES_AFTER)
+        if self.fades == _CLOSES_AFTER or self.size != self._size:
+            self.size = self._size if flowing else 0
+            fade_q4 = 16
+        cells, moved_q8, anchor = self._cells, self.moved_q8, self.anchor_16ppm
+        sums = self._sums
+        pooled_ppm = soc_ppm = estimator.soc_ppm
+        if self.size:
+            post(
+                cells,
+                moved_q8,
+                self._scale,
+                anchor,
+                soc_ppm,
+                estimator.capacity_mah,
+                current_ua,
+                sums,
+                fade_q4,
+            )
+        if self.size > 1:
+            pooled_ppm = self._pooled_ppm
+            self._pool(cells, moved_q8, anchor, soc_ppm, pooled_ppm, self.size)
+        correct(
+            cells, moved_q8, self.level, anchor, soc_ppm, pooled_ppm,
+            sums[_MOVED] // cells, sums[_CHANGE] // cells, self.size and most_ppm,
+        )  # fmt: skip

@@ -5,14 +5,11 @@ and in `charge` mode how nearly full it is, so that cells of unequal capacity me
 """
 
 from ubms.core.bleeders import Bleeders
-from ubms.core.fans import NO_LOAD, Fans
-from ubms.core.levels import extreme
+from ubms.core.fans import Fans
 from ubms.core.modes import (
-    AT_FLOOR,
     BLEEDING,
     CAPPED,
     EVEN,
-    HOT,
     LOW_SOC,
     OFF,
     RING_FIRST,
@@ -26,6 +23,7 @@ if TYPE_CHECKING:
     from array import array
 
     from ubms.config import Config
+    from ubms.core.by_voltage import ByVoltage
     from ubms.core.levels import Levels
     from ubms.core.readings import Readings
     from ubms.sample import Sample
@@ -35,176 +33,111 @@ _VOLTAGE = const(2)
 NO_RING = const(-1)
 
 _FULL_PPM = const(1_000_000)
-_TOP = const(2_000_000)  # the level of a full cell; an empty one of twice the rated capacity is at 0
-_COOLED_BY_DK = const(50)
+_LEVEL_SHIFT = const(5)
+_FULL = const(_FULL_PPM >> _LEVEL_SHIFT)
+_ABOVE_ALL = const(1 << 16)
 _GATE_REOPENS_PPM = const(10_000)
-_ABOVE_FLOOR_100UV = const(200)
-_FARTHEST_100UV = const(1500)
 _EMPTY_DOUBT_PPM = const(64_000)
-_TYPICAL_100UV = const(36_000)
-_PPM_A_100UV = const(125)  # on a curve of 8 mV a point
+
+# Slots of the levels' extremes, in ppm
+_LOWEST = const(0)
+_HIGHEST = const(1)
 
 
 @micropython.viper
 def charge_levels(
-    level: ptr32, soc_ppm: ptr32, capacity_mah: ptr32, cells: int, shift: int, scale: int
+    cell: int, level: ptr16, capacity_mah: ptr32, extremes: ptr32, shift: int, scale: int
 ) -> int:
-    """Set level = top - (1 - SoC) * capacity / rated, and return how far the ratios differ.
+    """Turn each SoC below `cell` into 2 - (1 - SoC) * capacity / rated. Return how far the ratios differ.
 
-    The ratio is (capacity >> shift) * scale >> 14, in Q14 and at most 2. The room left is in steps of 32 ppm,
-    so their product is under 2^30.
+    The ratio is (capacity >> shift) * scale >> 14, in Q14 and at most 2. So no level is negative, and its
+    product with the room left is under 2^30.
     """
-    most = (1 << 29) // scale
-    smallest = 1 << 15
-    largest = 0
-    cell = 0
-    while cell < cells:
-        ratio_q14 = capacity_mah[cell] >> shift
-        if ratio_q14 > most:
-            ratio_q14 = most
-        ratio_q14 = ratio_q14 * scale >> 14
-        if ratio_q14 < smallest:
-            smallest = ratio_q14
-        if ratio_q14 > largest:
-            largest = ratio_q14
-        level[cell] = _TOP - ((_FULL_PPM - soc_ppm[cell] >> 5) * ratio_q14 >> 9)
-        cell += 1
-    return largest - smallest
-
-
-@micropython.viper
-def voltage_levels(level: ptr32, cell_100uv: ptr16, cells: int, mean_100uv: int) -> int:
-    """Set level = voltage, and return the variance. A cell counts as at most 150 mV from the mean."""
-    squares = 0
-    for cell in range(cells):
-        level[cell] = cell_100uv[cell]
-        off = cell_100uv[cell] - mean_100uv
-        if off > _FARTHEST_100UV or off < 0 - _FARTHEST_100UV:
-            off = _FARTHEST_100UV
-        squares += off * off
-    return squares // cells
+    full = _FULL
+    smallest = most = (1 << 29) // scale
+    lowest = full + full
+    largest = highest = 0
+    while cell:
+        cell -= 1
+        capacity = capacity_mah[cell] >> shift
+        if capacity > most:
+            capacity = most
+        if capacity < smallest:
+            smallest = capacity
+        if capacity > largest:
+            largest = capacity
+        own = full + full - ((capacity * scale >> 14) * (full - level[cell]) >> 14)
+        level[cell] = own
+        if own < lowest:
+            lowest = own
+        if own > highest:
+            highest = own
+    extremes[_LOWEST] = lowest << _LEVEL_SHIFT
+    extremes[_HIGHEST] = highest << _LEVEL_SHIFT
+    return (largest - smallest) * scale >> 14
 
 
 class Passive:
-    def __init__(self, config: "Config") -> None:
-        self._cells = config["cells"]
-        self._level = zeros("i", self._cells)
+    """It aims at fresh estimates, and in that tick or the next it decides."""
+
+    def __init__(
+        self, config: "Config", levels: "Levels", level: "array[int]", current_ua: "array[int]"
+    ) -> None:
+        self._levels = levels
+        self._level = level
+        self._extremes = zeros("i", 2)
         self._rated_mah = config["cell.capacity_mah"]
-        self._fitted = config["passive.enabled"]
-        self._fan_takes_ppm = self._fan_above = (
-            0  # scratch: a period's drain, and the level that can spare it
-        )
-        if self._fitted:
-            self._max_dk = config["passive.max_dk"]
-            self._max_die_dk = config["passive.max_die_dk"]
+        if config["passive.enabled"]:
             self._min_soc_ppm = config["passive.min_soc_ppm"]
             self._goal_ppm = config["passive.goal_ppm"]
-            self._goal_100uv = config["passive.goal_100uv"]
             self._shift, self._scale = config.table("passive.rated")
-        self.bleeders = Bleeders(config)
         self.fans = Fans(config)
-        self.branch = OFF
-        self.bleeding_mode = 0  # the mode that chose the cells
-        self.hot = False
+        self.bleeders = Bleeders(config, self.fans, current_ua)
+        self.mode = 0
+        self.branch = self.idle_branch = OFF  # the second holds if the aim leaves no cell to bleed
+        # The aim: the levels to bleed down to, to start from, and from which a fan may be a load
+        self.stop_level = self.start_level = self.spare_level = _ABOVE_ALL
+        self.least_100uv = 0
         self.excess_ppm = 0  # what the highest cell still has to give
         self.configure(config)
 
     def configure(self, config: "Config") -> None:
-        self._mode = self._fitted and config["passive.mode"]
-        self._floor_100uv = config["limit.floor_100uv"]
-
-    def halt(self, branch: int) -> None:
-        self.bleeders.pause()
-        self.fans.stop()
-        self.branch = branch if self._mode else OFF
-
-    def guard(self, sample: "Sample", readings: "Readings") -> bool:
-        """The interlocks of every tick. Return whether they switched anything off."""
-        if not self._fitted:
-            return False
-        margin_dk = _COOLED_BY_DK if self.hot else 0
-        self.hot = (
-            readings.hot_dk + margin_dk >= self._max_dk or sample.die_dk + margin_dk >= self._max_die_dk
-        )
-        if readings.low_100uv < self._floor_100uv and (self.bleeders.count or self.fans.count):
-            self.halt(AT_FLOOR)
-            return True
-        if self._mode != self.bleeding_mode:
-            self.bleeding_mode = self._mode
+        mode = config["passive.enabled"] and config["passive.mode"]
+        if mode != self.mode:
+            self.mode = mode
+            self.branch = self.idle_branch = OFF
+            self.stop_level = _ABOVE_ALL
             self.bleeders.forget()
-            self.branch = OFF
-            return True
-        if self.hot and self.bleeders.count:
-            self.bleeders.pause()
-            self.branch = HOT
-            return True
-        return False
+        self._by_voltage: "ByVoltage | None" = None
+        if mode == _VOLTAGE:
+            from ubms.core.by_voltage import ByVoltage
 
-    def decide(
+            self._by_voltage = ByVoltage(config, self._level)
+
+    def aim(
         self,
         sample: "Sample",
         readings: "Readings",
-        soc_ppm: "array[int]",
         capacity_mah: "array[int]",
-        levels: "Levels",
         ring_ppm: int,
+        period_ms: int,
     ) -> None:
-        """Act on fresh estimates. Cells up to the SoC `ring_ppm` are left to the equalizers."""
-        if not self._fitted:
+        """Turn each SoC into this mode's level. Cells up to the SoC `ring_ppm` are left to the ring."""
+        if not self.mode:
             return
-        bleeders, fans, level = self.bleeders, self.fans, self._level
-        at_floor = readings.low_100uv < self._floor_100uv
-        fan_ua = fans.current_ua(readings.pack_100uv)
-        self._fan_takes_ppm = min(bleeders.period_mc(fan_ua) * 278 // self._rated_mah, _FULL_PPM)
-
-        if not self._mode:
-            branch = OFF
-        elif levels.stray_cell:
-            branch = STRAY
-        elif at_floor:
-            branch = AT_FLOOR
-        elif self.hot:
-            branch = HOT
-        elif levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
-            branch = LOW_SOC
-        elif ring_ppm != NO_RING:
-            # The ring evens out SoC. By any other measure the two would undo each other's work.
-            level = soc_ppm
-            branch = self._by_charge(sample, level, levels, ring_ppm, 0)
-        elif self._mode == _VOLTAGE:
-            branch = self._by_voltage(sample, readings, levels)
-        else:
-            apart_q14 = charge_levels(level, soc_ppm, capacity_mah, self._cells, self._shift, self._scale)
-            branch = self._by_charge(sample, level, levels, 0, apart_q14)
-
-        self.branch = branch
-        if branch != BLEEDING:
-            bleeders.pause()
-            self._fan_above = NO_LOAD
-        if not at_floor:
-            fans.switch(sample.temp_dk, bleeders.wanting, level, self._fan_above)
-        bleeders.account(readings.high_100uv, fans.use, fan_ua)
-
-    def _by_voltage(self, sample: "Sample", readings: "Readings", levels: "Levels") -> int:
-        goal = self._goal_100uv
-        variance = voltage_levels(
-            self._level, sample.cell_100uv, self._cells, readings.pack_100uv // self._cells
-        )
-        if variance <= goal * goal * (2 if self.branch == EVEN else 1):
-            return EVEN
-        stop = max(self._floor_100uv + _ABOVE_FLOOR_100UV, readings.low_100uv) + goal
-        self.bleeders.switch(self._level, stop, stop, sample.cell_100uv, 0)
-        self._fan_above = stop + self._fan_takes_ppm // _PPM_A_100UV
-        self.excess_ppm = levels.high_ppm - levels.low_ppm
-        if self.bleeders.count:
-            return BLEEDING
-        return CAPPED if self.bleeders.capped_cell else AT_FLOOR
-
-    def _by_charge(
-        self, sample: "Sample", level: "array[int]", levels: "Levels", ring_ppm: int, apart_q14: int
-    ) -> int:
-        goal = self._goal_ppm
-        lowest, highest = extreme(level, self._cells, -1), extreme(level, self._cells, 1)
+        levels, goal = self._levels, self._goal_ppm
+        lowest, highest = levels.low_ppm, levels.high_ppm
+        fan_mc = (self.fans.running_ua(readings.pack_100uv) + 999) // 1000 * period_ms // 1000
+        fan_ppm = fan_mc * 278 // self._rated_mah
+        apart_q14 = 0
+        if ring_ppm == NO_RING:  # a ring evens out SoC, and by any other measure each would undo the other
+            if self._by_voltage:
+                self.excess_ppm = highest - lowest
+                self._by_voltage.aim(self, sample.cell_100uv, readings, fan_ppm)
+                return
+            level, extremes = self._level, self._extremes
+            apart_q14 = charge_levels(len(level), level, capacity_mah, extremes, self._shift, self._scale)
+            lowest, highest = extremes
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.
         to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
@@ -212,18 +145,33 @@ class Passive:
         doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
         # Charge that is bled is gone, so an unsure agent stops short.
         stop = max(lowest + max(goal, doubt, levels.doubt_ppm // 2), ring_ppm)
-        start = max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm)
-        self.bleeders.switch(level, stop, start, sample.cell_100uv, levels.plain_100uv)
-        self._fan_above = stop + self._fan_takes_ppm
+        self.stop_level = stop >> _LEVEL_SHIFT
+        self.start_level = max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm) >> _LEVEL_SHIFT
+        self.spare_level = stop + fan_ppm >> _LEVEL_SHIFT
+        self.least_100uv = levels.plain_100uv
         self.excess_ppm = highest - stop
-        if self.bleeders.count:
-            return BLEEDING
-        if self.bleeders.capped_cell:
-            return CAPPED
-        if highest <= lowest + 2 * goal:
-            return EVEN
-        return RING_FIRST if highest <= ring_ppm + goal else UNSURE
+        self.idle_branch = (
+            EVEN if highest <= lowest + 2 * goal else RING_FIRST if highest <= ring_ppm + goal else UNSURE
+        )
+
+    def decide(self, cell_100uv: "array[int]", barred: int) -> None:
+        """Switch the bleeders, unless `barred` names an interlock."""
+        bleeders, levels = self.bleeders, self._levels
+        bleeders.pause()
+        if not self.mode:
+            self.branch = OFF
+        elif levels.stray_cell:
+            self.branch = STRAY
+        elif barred:
+            self.branch = barred
+        elif levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
+            self.branch = LOW_SOC
+        else:
+            bleeders.switch(
+                self._level, cell_100uv, self.stop_level, self.start_level, self.spare_level, self.least_100uv
+            )
+            self.branch = BLEEDING if bleeders.count else CAPPED if bleeders.capped_cell else self.idle_branch
 
     def seconds_left(self) -> int:
         """A rough figure: the highest cell's excess, at its resistor's current. May allocate."""
-        return self.excess_ppm * self._rated_mah * 36 // (10 * self.bleeders.current_ua(_TYPICAL_100UV))
+        return self.excess_ppm * self._rated_mah * 36 // (10 * self.bleeders.typical_ua())

@@ -60,7 +60,7 @@ def step(state: State, sample: Sample) -> Outputs:
     state.history.step(state.log.uptime_s)
     readings.step(sample)
 
-    state.falling.step(sample, readings, balancer.current_ua, not state.estimator.busy)
+    state.falling.step(sample, readings, balancer.current_ua, state.estimator.fresh)
     if state.falling.cell and protection.levels[CELL_FALLING] == LATCHED:
         protection.log_trip(CELL_FALLING, state.falling.cell, state.falling.fall_100uv)
     symptoms.step(state, sample)

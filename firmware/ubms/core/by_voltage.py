@@ -1,0 +1,49 @@
+"""The passive agent's `voltage` mode, which is the paper's. Only a board that is set to it loads it."""
+
+from ubms.core.modes import AT_FLOOR, EVEN
+from ubms.viper import const, micropython, ptr16
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+    from ubms.config import Config
+    from ubms.core.passive import Passive
+    from ubms.core.readings import Readings
+
+_ABOVE_FLOOR_100UV = const(200)
+_FARTHEST_100UV = const(1500)
+_ABOVE_ALL = const(1 << 16)
+_PPM_A_100UV = const(125)  # on a curve of 8 mV a point
+
+
+@micropython.viper
+def voltage_levels(level: ptr16, cell_100uv: ptr16, cells: int, mean_100uv: int) -> int:
+    """Set level = voltage, and return the variance. A cell counts as at most 150 mV from the mean."""
+    squares = 0
+    for cell in range(cells):
+        level[cell] = cell_100uv[cell]
+        off = cell_100uv[cell] - mean_100uv
+        if off > _FARTHEST_100UV or off < 0 - _FARTHEST_100UV:
+            off = _FARTHEST_100UV
+        squares += off * off
+    return squares // cells
+
+
+class ByVoltage:
+    def __init__(self, config: "Config", level: "array[int]") -> None:
+        self._level = level
+        self._goal_100uv = config["passive.goal_100uv"]
+        self._least_100uv = config["limit.floor_100uv"] + _ABOVE_FLOOR_100UV
+
+    def aim(self, agent: "Passive", cell_100uv: "array[int]", readings: "Readings", fan_ppm: int) -> None:
+        """`fan_ppm` is what a fan would take in a period."""
+        goal = self._goal_100uv
+        cells = len(cell_100uv)
+        variance = voltage_levels(self._level, cell_100uv, cells, readings.pack_100uv // cells)
+        even = variance <= goal * goal * (2 if agent.branch == EVEN else 1)
+        stop = _ABOVE_ALL if even else max(self._least_100uv, readings.low_100uv) + goal
+        agent.stop_level = agent.start_level = stop
+        agent.spare_level = stop + fan_ppm // _PPM_A_100UV
+        agent.least_100uv = 0
+        agent.idle_branch = EVEN if even else AT_FLOOR
