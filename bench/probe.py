@@ -32,6 +32,7 @@ PARTS = {
     "switches": "type(self.state.switches).step",
     "estimator": "type(self.state.estimator).step",
     "filter: model, begin": "type(self.state.estimator.model).begin",
+    "filter: model, terms": "type(self.state.estimator.model).refresh",
     "filter: model": "type(self.state.estimator.model).run",
     "filter: correction, begin": "type(self.state.estimator.filter).begin",
     "filter: correction": "type(self.state.estimator.filter).run",

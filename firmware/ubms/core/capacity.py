@@ -113,8 +113,8 @@ class Capacity:
         self.lag = abs(recent_rate) * 5 >> 2  # 2 points at 1C
         self.counter = (self.counter - (1 << 29) + period.charge) & _MODULO ^ 1 << 29
         resting = abs(period.mean_rate) < _REST_RATE
-        self.rest_ms = clamp(self.rest_ms + period.span_ms, 0, _REST_MS) if resting else 0
-        self.drift_ppm = clamp(self.drift_ppm + drift_ppm, 0, 1_000_000)
+        self.rest_ms = min(self.rest_ms + period.span_ms, _REST_MS) if resting else 0
+        self.drift_ppm = min(self.drift_ppm + drift_ppm, 1_000_000)
         self.drift = -1
         if period.settled:
             self.drift = self.drift_ppm >> 4
@@ -124,7 +124,7 @@ class Capacity:
         """Spans are rare, and are weighed one a tick, so that the cells of a pack take turns."""
         if self.drift >= 0:
             cell = follow(
-                period.first_turn(first), 0, self.records, end, period.stride, self._implied, self._doubts,
+                first + period.lead, 0, self.records, end, period.stride, self._implied, self._doubts,
                 self.moved, self.counter, self.drift, self.lag, self.rest_ms == _REST_MS,
             )  # fmt: skip
             if cell < end:

@@ -45,14 +45,22 @@ _CAPACITY_MAH = const(11)
 _MOST_STEPS = const(12)
 _REACH = const(13)  # h is kept as a count, from 0 to twice this
 _REACH_SHIFT = const(14)  # from charge to that count
-_SHARED = const(15)
+_KNEE_RATE = const(15)
+_LOAD_ERROR = const(16)
+_SWING_CARRY = const(17)
+FILTERED = const(18)  # three: each pair's current. From here, rates are in 2^-15.
+_ACTIVITY = const(21)  # the size of the rate, filtered as the middle pair's
+_UNKNOWN = const(22)  # by which the load before the start may have differed
+_HISTORY_MS = const(23)  # for how long the load has been known, or counts as known
+_LOADED = const(24)  # it has not been at rest all that time
+_SHARED = const(25)
 
 _BRIEF_GAP_S = const(30)
 _PRIOR_MS = const(100_000)  # the load since the start counts for half after this
 _RELAXED_MS = const(30_000_000)
 _OFFSET_RATE = const(20)  # C/50
 _REST_RATE = const(51)
-_UNKNOWN_RATE = const(128)  # by which the load before the start may have differed
+_UNKNOWN_RATE = const(128)
 
 
 @micropython.viper
@@ -177,24 +185,55 @@ def settle(pair: int, span_ms: int, shares: ptr32, time_constants_ds: ptr32) -> 
 
 
 @micropython.viper
-def relax(
-    pair: int, filtered: ptr32, shared: ptr32, shares: ptr32, least: int, rate: int, activity: int
+def advance(
+    shared: ptr32, rate: int, mean_rate: int, shares: ptr32, charge: int, span_ms: int, passed_ms: int
 ) -> int:
-    """Move each pair's current towards `rate`, from `pair` on, and return the new activity.
+    """Work out what all cells share in a period, from the `shares` that `settle` gave for it.
 
-    Rates are under 2^15, so their differences times a share of 2^15 at most fit.
+    Rates are under 2^15, so their differences times a share of 2^15 at most fit. A span is under 2^18 ms.
     """
     pad = int(PAD)
-    while pair < 3:
+    shared[_CHARGING] = shared[_DISCHARGING] = 0
+    load = rate
+    if rate > 0:
+        shared[_CHARGING] = rate
+    else:
+        shared[_DISCHARGING] = rate
+        load = 0 - rate
+    shared[_KNEE] = rate * shared[_KNEE_RATE] // (shared[_KNEE_RATE] + load)
+    mean_load = mean_rate if mean_rate > 0 else 0 - mean_rate
+
+    # The load before the start is taken to be like the load since. A start at rest soon rules that out.
+    least = 0
+    if shared[_HISTORY_MS] < _RELAXED_MS:
+        if mean_load >= _REST_RATE:
+            shared[_LOADED] = 1
+        shared[_HISTORY_MS] = (1 if shared[_LOADED] else 10) * span_ms + shared[_HISTORY_MS]
+        least = (span_ms << 11) // (shared[_HISTORY_MS] >> 4)
+    pair = 0
+    while pair - 3:
         share = shares[pair] if shares[pair] > least else least
-        current = filtered[pair] << pad >> pad
-        current += (rate - (current >> 15)) * share
-        filtered[pair] = current
-        shared[pair + _FAST] = current >> 15
+        rate = shared[pair + FILTERED] << pad >> pad
+        rate += (mean_rate - (rate >> 15)) * share
+        shared[pair + FILTERED] = rate
+        shared[pair + _FAST] = rate >> 15
         if pair == 1:  # a load that sums to nothing still heats the cell, and upsets its hysteresis
-            activity += ((rate if rate > 0 else 0 - rate) - (activity >> 15)) * share
+            shared[_ACTIVITY] = (mean_load - (shared[_ACTIVITY] >> 15)) * share + shared[_ACTIVITY]
         pair += 1
-    return activity
+    shared[_OWN_SETTLING] = shares[3]
+    shared[_OWN_WEIGHT] = (shares[3] * 262 + (passed_ms >> 1)) // passed_ms
+    rate = shared[_UNKNOWN]
+    rate -= (rate >> 15) * shares[3]
+    shared[_UNKNOWN] = rate
+    shared[_UNSURE_RATE] = (((shared[_ACTIVITY] >> 15) * 2 + load) * shared[_LOAD_ERROR] >> 10) + (rate >> 15)
+
+    shared[_CHARGE] = charge
+    rate = shared[_SWING_CARRY]
+    if mean_load >= _OFFSET_RATE:  # less may be only the sensor's offset, and must not move h
+        rate += charge
+    shared[_SWING] = rate >> shared[_REACH_SHIFT]
+    shared[_SWING_CARRY] = rate & (1 << shared[_REACH_SHIFT]) - 1
+    return 0
 
 
 class CellModel:
@@ -210,60 +249,35 @@ class CellModel:
         self.keys = zeros("H", cells)
         self._time_constants_ds = config.table("cell.time_constants_ds")  # three pairs, then the own pair
         self._shares = zeros("i", 4)
-        self._knee_rate = config["cell.knee_rate"]
-        self._load_error = config["cell.load_error"]
-        self.filtered = zeros("i", 3)  # rates, in 2^-15
-        self.activity = 0  # the size of the rate, filtered as the middle pair's
         self.branches = zeros("H", cells)
-        self.swing_carry = 0
         self.own_rates = zeros("i", cells)
         self.plain_100uv = zeros("H", cells)  # the OCV implied if R, R1 and R2 had no scales, modulo 2^16
         self.shared = shared = zeros("i", _SHARED)
         shared[_CAPACITY_MAH] = config["cell.capacity_mah"]
+        shared[_KNEE_RATE] = config["cell.knee_rate"]
+        shared[_LOAD_ERROR] = config["cell.load_error"]
         # A period's balancing is held to 16C and to 7 % of the capacity.
         shared[_MOST_STEPS] = min(config["estimate_ms"] * 16, 1 << 18)
         shared[_REACH] = config["cell.hysteresis_reach"]
         while shared[_REACH] >> 15:
             shared[_REACH] >>= 1
             shared[_REACH_SHIFT] += 1
-        self.forget(False)
+        self.forget(False, 0)
 
-    def forget(self, relaxed: bool) -> None:
-        """The load until now is unknown, unless the cells are known to be `relaxed`."""
-        self.history_ms = _RELAXED_MS if relaxed else _PRIOR_MS
-        self.unknown = 0 if relaxed else _UNKNOWN_RATE << 15
-        self.resting = True
+    def forget(self, relaxed: bool, least_rate: int) -> None:
+        """The load until now is unknown unless the cells are `relaxed`, and by `least_rate` at least."""
+        self.shared[_HISTORY_MS] = _RELAXED_MS if relaxed else _PRIOR_MS
+        self.shared[_UNKNOWN] = max(0 if relaxed else _UNKNOWN_RATE, least_rate) << 15
+        self.shared[_LOADED] = 0
 
     def begin(self, period: Period) -> None:
-        """Work out what all cells share in this period."""
-        shared, shares, rate = self.shared, self._shares, period.rate
-        passed_ms = period.span_ms + period.gap_s * 1000
         if period.gap_s > _BRIEF_GAP_S:
-            self.forget(False)
-        settle(4, passed_ms, shares, self._time_constants_ds)
-        self._relax(period.mean_rate, period.span_ms)
-        shared[_OWN_SETTLING] = shares[3]
-        shared[_OWN_WEIGHT] = (262 * shares[3] + (passed_ms >> 1)) // passed_ms
-        self.unknown -= (self.unknown >> 15) * shares[3]
-        shared[_CHARGING] = rate if rate > 0 else 0
-        shared[_DISCHARGING] = 0 if rate > 0 else rate
-        shared[_KNEE] = rate * self._knee_rate // (self._knee_rate + abs(rate))
-        rate = abs(rate) + 2 * (self.activity >> 15)
-        shared[_UNSURE_RATE] = (rate * self._load_error >> 10) + (self.unknown >> 15)
-        shared[_CHARGE] = period.charge
-        if abs(period.mean_rate) >= _OFFSET_RATE:  # less may be only the sensor's offset, and must not move h
-            self.swing_carry += period.charge
-        shared[_SWING] = self.swing_carry >> shared[_REACH_SHIFT]
-        self.swing_carry -= shared[_SWING] << shared[_REACH_SHIFT]
-
-    def _relax(self, mean_rate: int, span_ms: int) -> None:
-        # The load before the start is taken to be like the load since. A start at rest soon rules that out.
-        least = 0
-        if self.history_ms < _RELAXED_MS:
-            self.resting = self.resting and abs(mean_rate) < _REST_RATE
-            self.history_ms += span_ms * 10 if self.resting else span_ms
-            least = (span_ms << 11) // (self.history_ms >> 4)
-        self.activity = relax(0, self.filtered, self.shared, self._shares, least, mean_rate, self.activity)
+            self.forget(False, 0)
+        passed_ms = period.span_ms + period.gap_s * 1000
+        settle(4, passed_ms, self._shares, self._time_constants_ds)
+        advance(
+            self.shared, period.rate, period.mean_rate, self._shares, period.charge, period.span_ms, passed_ms
+        )
 
     def refresh(self, first: int, end: int, stride: int, socs: ptr32, temp_dk: ptr16) -> None:
         look_up(
@@ -274,7 +288,6 @@ class CellModel:
     def run(
         self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16
     ) -> None:
-        self.refresh(period.first_turn(first), end, period.stride, soc.socs, period.temp_dk)
         predict(
             end, 0, 0, first, self.shared, self._terms, soc.socs, soc.soc_ppm, self.branches, self.own_rates,
             period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv, self.plain_100uv,
@@ -283,7 +296,7 @@ class CellModel:
 
     def recent_load(self) -> int:
         """The size of the rate that the cells have yet to relax from."""
-        return max(self.activity, self.unknown) >> 15
+        return max(self.shared[_ACTIVITY], self.shared[_UNKNOWN]) >> 15
 
     def branch(self, cell: int) -> int:
         """The hysteresis state, from 0 after a discharge to 200 after a charge."""
@@ -291,3 +304,8 @@ class CellModel:
 
     def set_branch(self, cell: int, branch: int) -> None:
         self.branches[cell] = (self.shared[_REACH] * clamp(branch, 0, 200) + 99) // 100
+
+    def guess_branches(self, first: int, end: int, cell_100uv: ptr16, charged_100uv: int) -> None:
+        """A pack is charged to the top and then drawn on."""
+        for cell in range(first, end):
+            self.branches[cell] = 2 * self.shared[_REACH] if cell_100uv[cell] > charged_100uv else 0

@@ -8,30 +8,29 @@ from array import array
 
 from ubms.config import Config
 from ubms.core.capacity import Capacity
-from ubms.core.cell_model import CellModel
+from ubms.core.cell_model import FILTERED, CellModel
 from ubms.core.cell_terms import TERMS
 from ubms.core.limits import Limits, Ohms
 from ubms.core.period import Period, clamp, is_readable
 from ubms.core.readings import Readings
-from ubms.core.resistance import Resistance
+from ubms.core.resistance import EVENT, WINDOW, Resistance
 from ubms.core.soc import MAX_SIGMA_PPM, SocFilter
 from ubms.core.summary import Summary
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
-_SLICE_CELLS = const(42)  # a pack up to this size takes two stages a tick
-_STARTING_SLICES = const(21)  # the first reading allocates, and is slow
+_SLICE_CELLS = const(42)
 _OTHER_TICKS = const(8)  # of a period, beside the filter's: four here, three for the balancer and one free
-_LEAST_TICKS = const(6)
 _GENTLE_RATE = const(102)  # C/10
 
 # Stages of a period's work, after the tick that begins it
 _IDLE = const(0)
 _FILTER = const(1)  # and capacity. Where every cell has its turn, it goes a slice at a time.
-_RESISTANCE = const(2)
-_CHARGE = const(3)  # what each cell can take, and the pack's SoC
-_DISCHARGE = const(4)  # what each can give, and the pack's limits
-_DONE = const(5)
+_WINDOW = const(2)  # of the resistance: only one period in ten has this stage
+_EVENT = const(3)  # of the resistance, and the pack's SoC
+_CHARGE = const(4)  # the limits
+_DISCHARGE = const(5)
+_DONE = const(6)
 
 # What is saved: a head, then for each cell its SoC, capacity, sigma with hysteresis, and scales
 _SAVED_VERSION = const(1)
@@ -48,12 +47,10 @@ class Estimator(Summary):
         cells = config["cells"]
         self._profile_mah = config["cell.capacity_mah"]
         self._charged_100uv = config.table("cell.ocv_100uv")[-5]
-        ticks = config["estimate_ms"] // config["tick_ms"]
-        self._hurried = ticks < _LEAST_TICKS  # so a period's work is all done as it ends
-        self._doubled = cells <= _SLICE_CELLS or ticks <= _OTHER_TICKS
-        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(ticks - _OTHER_TICKS, 1))
+        spare_ticks = config["estimate_ms"] // config["tick_ms"] - _OTHER_TICKS
+        self._hurried = spare_ticks < 1  # so a period's work is all done as it ends
+        slices = clamp((cells + _SLICE_CELLS - 1) // _SLICE_CELLS, 1, max(spare_ticks, 1))
         self._slice = (cells + slices - 1) // slices
-        self._starting_slice = max((cells + _STARTING_SLICES - 1) // _STARTING_SLICES, 4)
         self._found = zeros("i", 4)
 
         terms = zeros("H", cells * TERMS)
@@ -70,7 +67,7 @@ class Estimator(Summary):
         self.r_chg_uohm, self.r_dis_uohm = Ohms(config), Ohms(config)
         self.capacity_mah = self.capacity.capacity_mah
         self.configure(config)
-        self.reset()
+        self.unlearn()
 
     def configure(self, config: Config) -> None:
         super().configure(config)
@@ -78,10 +75,10 @@ class Estimator(Summary):
         self.limits.configure(config)
         self.model.refresh(0, self._cells, 0, self.filter.socs, self.period.temp_dk)
 
-    def reset(self) -> None:
+    def unlearn(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
         self.restored_load = 0
-        self.resistance.reset()
+        self.resistance.unlearn()
         for cell in range(self._cells):
             self.seed(cell, 500_000, 0)
         self.ready = self.fresh = self.busy = self.restored = self.resistance_seeded = False
@@ -142,37 +139,36 @@ class Estimator(Summary):
     def step(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> None:
         due = self.period.gather(sample, readings, balance_ua)
         stage = self.stage
-        self.fresh = fresh = stage == _DONE
-        if fresh:
+        self.fresh = stage == _DONE
+        if stage == _DONE:
             self.stage = stage = _IDLE
         if not self.ready:
             due = not stage and is_readable(sample, readings)
         self.busy = due or stage != _IDLE
         if due:
-            self._catch_up(readings)  # only a late tick or a gap finds work left over
+            while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
+                self._work(readings)
             self._begin(sample, readings)
+            while self._hurried and self.stage != _DONE:
+                self._work(readings)
             if self._hurried:
-                self._catch_up(readings)
                 self.stage, self.fresh = _IDLE, True
         elif stage:
             self._work(readings)
-            if self._doubled and self.stage < _DONE:
-                self._work(readings)
-
-    def _catch_up(self, readings: Readings) -> None:
-        while _IDLE < self.stage < _DONE:
-            self._work(readings)
 
     def _begin(self, sample: Sample, readings: Readings) -> None:
-        period = self.period
+        period, model = self.period, self.model
         period.end(sample, readings, not self.ready)
         if not self.ready:  # a pack found full, and not charging, has not been drawn on
-            self.model.forget(period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE)
-            self.model.unknown = max(self.model.unknown, self.restored_load << 15)
-        self.model.begin(period)
+            model.forget(
+                period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE, self.restored_load
+            )
+        model.begin(period)
+        if period.stride > 1:
+            model.refresh(period.lead, self._cells, period.stride, self.filter.socs, period.temp_dk)
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
-        self.capacity.begin(period, self.filter.drift_ppm, self.model.filtered[1] >> 15)
+        self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
         self.stage, self.next_cell = _FILTER, 0
 
     def _work(self, readings: Readings) -> None:
@@ -180,14 +176,11 @@ class Estimator(Summary):
         self.stage = stage + 1
         if stage == _FILTER:
             self._filter()
-        elif stage == _RESISTANCE:
-            self.resistance.run(self.model, self.filter.socs)
-            if self.resistance_seeded:
-                self._take_seeds(0, self.r_chg_uohm)
-                self._take_seeds(1, self.r_dis_uohm)
-                self.resistance_seeded = False
-        elif stage == _CHARGE:
-            self._project(0, self.r_chg_uohm)
+        elif stage == _WINDOW:
+            self.resistance.run(WINDOW, self.model, self.filter.socs)
+        elif stage == _EVENT:
+            if self.resistance.marking:
+                self.resistance.run(EVENT, self.model, self.filter.socs)
             self._sum_up(
                 self.soc_ppm,
                 self.sigma_ppm,
@@ -196,20 +189,19 @@ class Estimator(Summary):
                 self.resistance.sure,
             )
         else:
-            self._project(1, self.r_dis_uohm)
-            if not self.period.held:
-                self._publish_limits(readings)
-            self.ready = True
+            self._limit(stage - _CHARGE, readings)
 
     def _filter(self) -> None:
         period, first, end = self.period, self.next_cell, self._cells
-        if period.stride == 1:
-            end = clamp(first + (self._slice if self.ready else self._starting_slice), 0, end)
-            if end < self._cells:
-                self.stage, self.next_cell = _FILTER, end
-        if not (self.ready or self.restored):  # a pack is charged to the top and then drawn on
-            for cell in range(first, end):
-                self.model.set_branch(cell, 200 if period.cell_100uv[cell] > self._charged_100uv else 0)
+        if period.stride == 1:  # the first reading is slow, so its slices are short
+            end = min(first + (self._slice if self.ready else max(self._slice // 5, 6)), end)
+            self.model.refresh(first, end, 1, self.filter.socs, period.temp_dk)
+        if end < self._cells:
+            self.stage, self.next_cell = _FILTER, end
+        elif not self.resistance.windowing:
+            self.stage = _EVENT
+        if not (self.ready or self.restored):
+            self.model.guess_branches(first, end, period.cell_100uv, self._charged_100uv)
         self.model.run(first, end, period, self.filter, self.capacity, self.resistance.scales)
         if self.ready:
             self.filter.run(first, end, period)
@@ -217,22 +209,23 @@ class Estimator(Summary):
         else:
             self.filter.start(first, end, period)
 
-    def _take_seeds(self, side: int, ohms: Ohms) -> None:
-        """Only with the first reading is the profile's resistance at this temperature known."""
-        seeded = ohms.drop_100uv[:]
-        self._project(side, ohms)
-        for cell in range(self._cells):
-            self.resistance.rescale(cell, side, seeded[cell], ohms.drop_100uv[cell])
-
-    def _project(self, side: int, ohms: Ohms) -> None:
-        if self.period.read_ms:
-            self.limits.run(side, self.period, self.filter.socs, self.resistance.scales, ohms)
-
-    def _publish_limits(self, readings: Readings) -> None:
+    def _limit(self, side: int, readings: Readings) -> None:
+        period, ohms = self.period, self.r_dis_uohm if side else self.r_chg_uohm
+        if self.resistance_seeded and not self.ready:  # only now is the profile's resistance here known
+            seeded = ohms.drop_100uv[:]
+            self.limits.run(side, period, self.filter.socs, self.resistance.scales, ohms)
+            for cell in range(self._cells):
+                self.resistance.rescale(cell, side, seeded[cell], ohms.drop_100uv[cell])
+        if period.read_ms:
+            self.limits.run(side, period, self.filter.socs, self.resistance.scales, ohms)
+        if period.held:
+            return
         found = self._found
-        self.limits.finish(
-            0, self.period, readings, 1_000_000 - self.pack_soc_ppm, self.pack_sigma_ppm, found
-        )
-        self.charge_peak_ma, self.charge_peak_w, self.charge_limit_ma, self.charge_limit_w = found
-        self.limits.finish(1, self.period, readings, self.pack_soc_ppm, self.pack_sigma_ppm, found)
-        self.discharge_peak_ma, self.discharge_peak_w, self.discharge_limit_ma, self.discharge_limit_w = found
+        self.limits.finish(side, period, readings, self.pack_soc_ppm, self.pack_sigma_ppm, found)
+        if side:
+            self.discharge_peak_ma, self.discharge_peak_w, self.discharge_limit_ma, self.discharge_limit_w = (
+                found
+            )
+            self.ready = True
+        else:
+            self.charge_peak_ma, self.charge_peak_w, self.charge_limit_ma, self.charge_limit_w = found

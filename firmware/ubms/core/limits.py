@@ -181,29 +181,29 @@ class Limits:
         self.one_second = (self.charging[_SECOND_SUM] + self.discharging[_SECOND_SUM]) // (2 * self._cells)
 
     def finish(
-        self, side: int, period: Period, readings: Readings, left_ppm: int, sigma_ppm: int, found: ptr32
+        self, side: int, period: Period, readings: Readings, soc_ppm: int, sigma_ppm: int, found: ptr32
     ) -> None:
-        """Derate a side, which has `left_ppm` to go. Without a reading nothing is allowed.
+        """Derate a side. Without a reading nothing is allowed.
 
         `found` takes the peak current and its watts, then the same for the horizon.
         """
         table, capacity_mah = self.discharging if side else self.charging, self._capacity_mah
-        share = clamp(
-            (readings.cold_dk - table[_MIN_DK]) * 1024 // _TAPER_DK, 0, 1024 if period.read_ms else 0
+        left_ppm = soc_ppm if side else 1_000_000 - soc_ppm
+        share = min(
+            min(readings.cold_dk - table[_MIN_DK], table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK,
+            _LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM,
         )
-        share = clamp((table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK, 0, share)
-        share = clamp(_LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM, 0, share)
-        current_ma = scale(table[_RATED_MA], share, 1024)
+        current_ma = scale(table[_RATED_MA], min(share, 1024), 1024) if period.read_ms and share > 0 else 0
         # Near an end, the knee may be nearer than the estimate says.
-        left_ppm = clamp(left_ppm - clamp(3 * sigma_ppm, 0, _MOST_RESERVE_PPM), 0, 400_000)
+        left_ppm = clamp(left_ppm - min(3 * sigma_ppm, _MOST_RESERVE_PPM), 0, 400_000)
         most = _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE)
         for kind in range(2):  # what may be held is never more than the peak
-            rate = clamp(table[_PEAK_RATE + kind] * _MARGIN >> 8, 0, most if kind else MAX_RATE)
-            found[2 * kind] = current_ma = clamp(scale(capacity_mah, rate, ONE_C), 0, current_ma)
+            rate = min(table[_PEAK_RATE + kind] * _MARGIN >> 8, most if kind else MAX_RATE)
+            found[2 * kind] = current_ma = min(scale(capacity_mah, rate, ONE_C), current_ma)
             # Watts are at the voltage that the pack will have under that current.
             rate = current_ma * 512 // capacity_mah * 2
             change = clamp((-rate if side else rate) - period.rate, -MAX_RATE, MAX_RATE)
-            volts = period.mean_100uv + (change * clamp(table[_PEAK_DROP + kind], 0, 32_767) >> 10)
+            volts = period.mean_100uv + (change * min(table[_PEAK_DROP + kind], 32_767) >> 10)
             volts = clamp(volts, self.discharging[_BOUND_100UV], self.charging[_BOUND_100UV])
             found[2 * kind + 1] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
-        table[_KNEE_SHARE] = self._knee_rate * ONE_C // (self._knee_rate + clamp(rate, 0, ONE_C))
+        table[_KNEE_SHARE] = self._knee_rate * ONE_C // (self._knee_rate + min(rate, ONE_C))

@@ -25,6 +25,6 @@ def obey(state: State, sample: Sample) -> None:
         history.foreign = False
     elif command == inputs.DISCARD and (history.foreign or history.corrupt):
         history.foreign = history.corrupt = False
-        state.estimator.reset()
+        state.estimator.unlearn()
         state.settings.revert()
         state.configure()

@@ -23,6 +23,49 @@ _MAX_BLIND_PPM = const(300_000)
 _GAP_PPM_PER_S = const(70)  # C/4: what may have flowed while nobody looked
 _MAX_GAP_S = const(86_400)  # a longer one changes nothing more
 
+# Slots of the period that is being gathered
+_OPEN_MS = const(0)
+_OPEN_MC = const(1)
+_FAILED_MS = const(2)  # without a current
+_UNREAD_MS = const(3)
+_STEADY_MS = const(4)
+_LAST_MA = const(5)
+_STEP_MA = const(6)  # C/8
+_DUE_MS = const(7)
+_LATE_MS = const(8)
+_TALLY = const(9)
+
+# What `count` finds
+_DUE = const(1)  # if the tick is readable
+_LATE = const(2)
+
+
+@micropython.viper
+def count(tally: ptr32, elapsed_ms: int, current_ma: int, charge_mc: int, valid: int) -> int:
+    """Add a tick to the tally. Times and the charge stop short of 2^29, and a current is under 2^29."""
+    pad = int(PAD)
+    if tally[_UNREAD_MS] < _MAX_MS:
+        tally[_UNREAD_MS] = tally[_UNREAD_MS] + elapsed_ms
+    if valid:
+        charge_mc += tally[_OPEN_MC] << pad >> pad
+        if charge_mc < _MAX_MC and charge_mc + _MAX_MC > 0:
+            tally[_OPEN_MC] = charge_mc
+        change = current_ma - (tally[_LAST_MA] << pad >> pad)
+        tally[_LAST_MA] = current_ma
+        if elapsed_ms < _PATIENCE_MS and (change >= tally[_STEP_MA] or change + tally[_STEP_MA] <= 0):
+            tally[_STEADY_MS] = 0
+        elif tally[_STEADY_MS] < _SETTLE_MS:
+            tally[_STEADY_MS] = tally[_STEADY_MS] + elapsed_ms
+    if tally[_OPEN_MS] < _MAX_MS:  # only a wait for the first reading lasts longer
+        tally[_OPEN_MS] = tally[_OPEN_MS] + elapsed_ms
+        if not valid:
+            tally[_FAILED_MS] = tally[_FAILED_MS] + elapsed_ms
+    if tally[_OPEN_MS] >= tally[_LATE_MS]:
+        return _LATE
+    if tally[_UNREAD_MS] >= tally[_DUE_MS] and tally[_STEADY_MS] >= _SETTLE_MS:
+        return _DUE
+    return 0
+
 
 @micropython.viper
 def count_balancing(cell: int, elapsed_ms: int, counted: ptr32, balance_ua: ptr32) -> int:
@@ -46,12 +89,12 @@ def count_balancing(cell: int, elapsed_ms: int, counted: ptr32, balance_ua: ptr3
 
 
 @micropython.viper
-def keep(count: int, kept: ptr16, readings: ptr16) -> int:
+def keep(at: int, kept: ptr16, readings: ptr16) -> int:
     """Copy the readings that did not fail."""
-    while count:
-        count -= 1
-        if readings[count] ^ _FAILED:
-            kept[count] = readings[count]
+    while at:
+        at -= 1
+        if readings[at] ^ _FAILED:
+            kept[at] = readings[at]
     return 0
 
 
@@ -75,12 +118,12 @@ class Period:
         self._cells = config["cells"]
         self._sensors = config["sensors"]
         self._capacity_mah = config["cell.capacity_mah"]
-        self._step_ma = (self._capacity_mah + 7) // 8  # a change of C/8 is a step
-        self._due_ms = config["estimate_ms"] - config["tick_ms"] // 2
-        self._late_ms = self._due_ms + (_PATIENCE_MS if config["tick_ms"] <= _PATIENCE_MS else 0)
         # The period being gathered
-        self.open_ms = self.open_mc = self.failed_ms = 0
-        self.last_ma = self.steady_ms = self.unread_ms = self.carry = 0
+        self.tally = tally = zeros("i", _TALLY)
+        tally[_STEP_MA] = (self._capacity_mah + 7) // 8
+        tally[_DUE_MS] = config["estimate_ms"] - config["tick_ms"] // 2
+        tally[_LATE_MS] = tally[_DUE_MS] + (_PATIENCE_MS if config["tick_ms"] <= _PATIENCE_MS else 0)
+        self.carry = 0
         self.balancing = zeros("i", self._cells)
         # The period that ended last
         self.span_ms = self.gap_s = self.charge = self.mean_rate = 0
@@ -89,7 +132,7 @@ class Period:
         self.held = False  # it has none because the table is slow, and not for a fault
         self.settled = False  # the reading is clear of any step in the current
         self.stride = 1  # one cell in this many has its turn at the work that need not be done each period
-        self.turn = 0
+        self.turn = self.lead = 0  # and that many cells come before the first of them
         self.rate = self.mean_100uv = self.high_100uv = 0  # as read
         self.cell_100uv = zeros("H", self._cells)
         self.temp_dk = zeros("H", self._sensors or 1)
@@ -98,66 +141,47 @@ class Period:
 
     def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> bool:
         """Count a tick, and say whether the period should end with it."""
-        elapsed_ms, open_ms = sample.elapsed_ms, self.open_ms
-        if open_ms < _BALANCING_MS:  # only a wait for the first reading lasts longer
-            count_balancing(self._cells, elapsed_ms, self.balancing, balance_ua)
-        if self.unread_ms < _MAX_MS:
-            self.unread_ms += elapsed_ms
-        if readings.current_valid:
-            change = self.open_mc + sample.charge_mc
-            if abs(change) < _MAX_MC:
-                self.open_mc = change
-            change = sample.current_ma - self.last_ma
-            self.last_ma = sample.current_ma
-            if abs(change) >= self._step_ma and elapsed_ms < _PATIENCE_MS:
-                self.steady_ms = 0
-            elif self.steady_ms < _SETTLE_MS:
-                self.steady_ms += elapsed_ms
-        elif open_ms < _MAX_MS:
-            self.failed_ms += elapsed_ms
-        if open_ms < _MAX_MS:
-            self.open_ms = open_ms = open_ms + elapsed_ms
-        if sample.gap_s or open_ms >= self._late_ms:
-            return True
-        return (
-            self.unread_ms >= self._due_ms and self.steady_ms >= _SETTLE_MS and is_readable(sample, readings)
+        if self.tally[_OPEN_MS] < _BALANCING_MS:
+            count_balancing(self._cells, sample.elapsed_ms, self.balancing, balance_ua)
+        due = count(
+            self.tally, sample.elapsed_ms, sample.current_ma, sample.charge_mc, readings.current_valid
         )
+        if sample.gap_s or due == _LATE:
+            return True
+        return is_readable(sample, readings) if due else False
 
     def end(self, sample: Sample, readings: Readings, starting: bool) -> None:
-        capacity_mah = self._capacity_mah
-        self.span_ms = span_ms = self.open_ms or 1
+        tally, capacity_mah = self.tally, self._capacity_mah
+        self.span_ms = span_ms = tally[_OPEN_MS] or 1
         self.gap_s = clamp(sample.gap_s, 0, _MAX_GAP_S)
         self.rate = rate = 2 * clamp(
-            (self.last_ma * 512 + (capacity_mah >> 1)) // capacity_mah, -MAX_RATE // 2, MAX_RATE // 2
+            (tally[_LAST_MA] * 512 + (capacity_mah >> 1)) // capacity_mah, -MAX_RATE // 2, MAX_RATE // 2
         )
         # With the sensor silent, its last current may have gone on. A rate for 3686 ms is a ppm.
-        blind_ppm = scale(self.failed_ms, (rate if rate > 0 else -rate) + ONE_C // 50, 3686)
-        self.blind_ppm = clamp(blind_ppm + self.gap_s * _GAP_PPM_PER_S, 0, _MAX_BLIND_PPM)
+        blind_ppm = tally[_FAILED_MS] and scale(tally[_FAILED_MS], abs(rate) + ONE_C // 50, 3686)
+        self.blind_ppm = min(blind_ppm + self.gap_s * _GAP_PPM_PER_S, _MAX_BLIND_PPM)
 
         # Long division by the capacity, with the remainder carried. 2^28 / 3600 is 320 * 233.
-        part = self.open_mc % capacity_mah * 320
+        part = tally[_OPEN_MC] % capacity_mah * 320
         rest = part % capacity_mah * 233 + self.carry
         self.carry = rest % capacity_mah
-        whole = clamp(self.open_mc // capacity_mah, -1800, 1800) * 320 + part // capacity_mah
+        whole = clamp(tally[_OPEN_MC] // capacity_mah, -1800, 1800) * 320 + part // capacity_mah
         self.charge = whole * 233 + rest // capacity_mah
         # A rate for a millisecond is 64/879 of charge.
         most = span_ms * 2311
         self.mean_rate = (scale(clamp(self.charge, -most, most), 879, span_ms) + 32) >> 6
 
-        self.open_ms = self.open_mc = self.failed_ms = self.read_ms = 0
+        tally[_OPEN_MS] = tally[_OPEN_MC] = tally[_FAILED_MS] = self.read_ms = 0
         readable = is_readable(sample, readings)
         self.held = readings.valid and not readable
-        self.settled = readable and self.steady_ms >= _SETTLE_MS
+        self.settled = readable and tally[_STEADY_MS] >= _SETTLE_MS
         keep(self._sensors, self.temp_dk, sample.temp_dk)
         if readable:
             keep(self._cells, self.cell_100uv, sample.cell_100uv)
             self.mean_100uv = readings.pack_100uv // self._cells
             self.high_100uv = readings.high_100uv
-            self.read_ms = clamp(self.unread_ms, 500, 60_000)
-            self.unread_ms = 0
+            self.read_ms = clamp(tally[_UNREAD_MS], 500, 60_000)
+            tally[_UNREAD_MS] = 0
         self.turn = (self.turn + 1) % _TURNS
         self.stride = _TURNS if 0 < self.read_ms < _SLOW_READ_MS and not (starting or self.blind_ppm) else 1
-
-    def first_turn(self, first: int) -> int:
-        """The first cell from `first` whose turn it is."""
-        return first + (self.turn - first) % self.stride
+        self.lead = self.turn % self.stride

@@ -7,7 +7,7 @@ discharge have a scale each. A third, for the two faster RC pairs, follows what 
 
 from ubms.config import Config
 from ubms.core.cell_model import CellModel
-from ubms.core.period import MAX_RATE, ONE_C, Period, clamp
+from ubms.core.period import ONE_C, Period, clamp
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 # A cell's scales, in 2^-12: of charge, of discharge, and of the pairs
@@ -29,8 +29,8 @@ _RATES = const(5)
 _TERMS = const(9)
 
 # Marks are made at an event's start and at a window's: of the rates, and of each cell's plain residual.
-_EVENT = const(0)
-_WINDOW = const(1)
+EVENT = const(0)
+WINDOW = const(1)
 _KINDS = const(2)
 
 _EVENT_RATE = const(256)  # C/4
@@ -136,9 +136,9 @@ class Resistance:
         # What this period asks of each cell
         self.marking = self.windowing = False
         self.charge_gain = self.discharge_gain = self.charge_share = self.window_gain = 0
-        self.reset()
+        self.unlearn()
 
-    def reset(self) -> None:
+    def unlearn(self) -> None:
         for at in range(len(self.scales)):
             self.scales[at] = _ONE
         self.charge_weight = self.discharge_weight = 0  # of the events so far
@@ -165,7 +165,7 @@ class Resistance:
         """Look for an event. `expected` is the cells' mean one-second drop at 1C."""
         self.charge_gain = self.discharge_gain = self.window_gain = 0
         self.marking = self.windowing = False
-        self.wait_ms = _WARM_UP_MS if period.gap_s else clamp(self.wait_ms - period.span_ms, 0, _WARM_UP_MS)
+        self.wait_ms = _WARM_UP_MS if period.gap_s else max(self.wait_ms - period.span_ms, 0)
         if self.wait_ms or not period.read_ms or self.run_ms > _LONGEST_RUN_MS:
             self.marked = False
             self.run_ms = 0
@@ -213,30 +213,27 @@ class Resistance:
         self.last_rate = rate
         self.last_100uv = period.mean_100uv
 
-    def run(self, model: CellModel, socs: ptr32) -> None:
-        if self.windowing:
-            self._learn(model, socs, _WINDOW, self.window_gain, 0, 1024 if self.last_rate > 0 else 0)
-        if self.marking:
-            self._learn(model, socs, _EVENT, self.charge_gain, self.discharge_gain, self.charge_share)
-
-    def _learn(
-        self, model: CellModel, socs: ptr32, kind: int, gain: int, discharge_gain: int, charge_share: int
-    ) -> None:
+    def run(self, kind: int, model: CellModel, socs: ptr32) -> None:
+        """Learn from an EVENT if this period is `marking`, and before that from a WINDOW if `windowing`."""
         for slot in range(_RATES):
             at = kind * _RATES + slot
             self._changes[slot] = model.shared[slot] - self.marked_rates[at]
             self.marked_rates[at] = model.shared[slot]
+        if kind == WINDOW:
+            gain, discharge_gain, charge_share = self.window_gain, 0, 1024 if self.last_rate > 0 else 0
+        else:
+            gain, discharge_gain, charge_share = self.charge_gain, self.discharge_gain, self.charge_share
         learn(
             self._cells, 0, 0, kind, self.marks, model.plain_100uv, self._changes, self._terms, self.scales,
             self._ocv, socs, gain, discharge_gain, charge_share,
         )  # fmt: skip
 
     def _weigh(self, rate: int, change: int) -> None:
-        self.charge_share = (clamp(rate, 0, MAX_RATE) - clamp(self.mark_rate, 0, MAX_RATE)) * 1024 // change
-        weight = clamp(abs(change), 0, ONE_C)
+        self.charge_share = (max(rate, 0) - max(self.mark_rate, 0)) * 1024 // change
+        weight = min(abs(change), ONE_C)
         charging = weight * self.charge_share >> 10
-        self.charge_weight = clamp(self.charge_weight + charging, 0, _MEMORY)
-        self.discharge_weight = clamp(self.discharge_weight + weight - charging, 0, _MEMORY)
+        self.charge_weight = min(self.charge_weight + charging, _MEMORY)
+        self.discharge_weight = min(self.discharge_weight + weight - charging, _MEMORY)
         self.sure = self.charge_weight + self.discharge_weight >= _SURE
         self.charge_gain = charging * 1024 // (self.charge_weight + _PRIOR)
         self.discharge_gain = (weight - charging) * 1024 // (self.discharge_weight + _PRIOR)

@@ -142,6 +142,53 @@ def top_up(
     return 0
 
 
+@micropython.viper
+def start_afresh(
+    cell: int,
+    low: int,
+    ocv: ptr32,
+    first: int,
+    seeded: ptr32,
+    open_100uv: ptr16,
+    implied: ptr16,
+    doubts: ptr16,
+    socs: ptr32,
+    variances: ptr32,
+    sigma_ppm: ptr32,
+    soc_ppm: ptr32,
+) -> int:
+    """From `first` to below `cell`, take the SoC from the OCV where there was none, or the reading belies it.
+
+    `seeded` and `open_100uv` are `variances` and `implied` from `first` on, as they were before `correct`.
+    """
+    while cell - first:
+        cell -= 1
+        low = doubts[cell] * 3 + (sigma_ppm[cell] >> 2)
+        miss = implied[cell] - (socs[cell] >> 12)
+        if low < miss or low + miss < 0 or not seeded[cell - first]:
+            target = open_100uv[cell - first]
+            low = 0
+            while low < OCV_SEGMENTS - 1 and ocv[low + 1] <= target:
+                low += 1
+            low = (target - ocv[low] << 14) // (ocv[low + 1] - ocv[low]) + (low << 14)
+            if low >> 21:
+                low = 0x1FFFFF if low > 0 else 0
+            socs[cell] = low << 7
+            soc_ppm[cell] = ((low >> 3) + 1 >> 1) * 15_625 >> 11
+            variances[cell] = _MAX_VARIANCE
+            sigma_ppm[cell] = MAX_SIGMA_PPM
+    return 0
+
+
+@micropython.viper
+def root_of(square: int) -> int:
+    """Newton's method from above, for a square from 1 to 2^22."""
+    root = 2048
+    while root * root > square:
+        root = square // root + root >> 1
+    return root
+
+
 def soc_at(ocv: ptr32, volts_100uv: int) -> int:
     """The SoC in ppm at which the OCV is this."""
     segment = 0
@@ -195,38 +242,30 @@ class SocFilter:
         self.drift_ppm = carry // 72_000 + period.blind_ppm
         # Charge that moved is a little off too, for the capacity is never known exactly.
         given[_DRIFT_PPM] = self.drift_ppm + (abs(period.charge) * period.stride >> 16)
-        given[_NOISE] = (scale(self._noise, (span_ms + 31) // 62, 128) + 1) >> 1
+        given[_NOISE] = self._noise * ((span_ms + 31) // 62) + 128 >> 8
         if period.blind_ppm:  # uncounted charge is no random walk: P grows as the square of its sum
-            carry = clamp(self.blind + period.blind_ppm, 0, MAX_SIGMA_PPM)
+            carry = min(self.blind + period.blind_ppm, MAX_SIGMA_PPM)
             given[_NOISE] += (carry - self.blind >> 2) * (carry + self.blind >> 6)
             self.blind = carry
         self.pull = 0
-        if read_ms:
-            self.blind = 0
-            self._heed(period, read_ms)
-        else:
+        if not read_ms:
             given[_ROOT] = 0
-
-    def _heed(self, period: Period, read_ms: int) -> None:
-        """How much the period's reading counts for, and whether it ends a charge."""
-        square = self._lasts_s * 256_000 // (read_ms * period.stride)
-        root, last = self.given[_ROOT] or 256, 0
-        while abs(root - last) > 1:  # Newton's method, which as a rule starts at the answer
-            root, last = (root + square // root) >> 1, root
-        self.given[_ROOT] = root
+            return
+        self.blind = 0
+        given[_ROOT] = root_of(self._lasts_s * 256_000 // (read_ms * period.stride))
         # Under a heavy load it is the model that is to be doubted.
-        self.given[_ALARM_SHIFT] = (4 if read_ms < 16_000 else 1) if abs(period.rate) < _HEAVY_RATE else 8
+        given[_ALARM_SHIFT] = (4 if read_ms < 16_000 else 1) if abs(period.rate) < _HEAVY_RATE else 8
         # Time counts up and down, so that a float current which swings around zero still ends the charge.
         if period.high_100uv >= self._top_100uv and period.mean_rate <= _TAIL_RATE:
-            self.tail_ms = clamp(self.tail_ms + read_ms, 0, 2 * _TAIL_MS)
+            self.tail_ms = min(self.tail_ms + read_ms, 2 * _TAIL_MS)
             if self.tail_ms >= _TAIL_MS:
                 self.pull = _PULL_PER_MS * read_ms
         elif self.tail_ms:
-            self.tail_ms = clamp(self.tail_ms + (-read_ms >> 1), 0, 2 * _TAIL_MS)
+            self.tail_ms = max(self.tail_ms + (-read_ms >> 1), 0)
 
     def run(self, first: int, end: int, period: Period) -> None:
         correct(
-            period.first_turn(first), 0, 0, end, period.stride, self.given, self._ocv, self._implied,
+            first + period.lead, 0, 0, end, period.stride, self.given, self._ocv, self._implied,
             self._doubts, self.socs, self.variances, self.sigma_ppm, self.soc_ppm,
         )  # fmt: skip
         if self.pull:
@@ -239,7 +278,7 @@ class SocFilter:
         """In place of `run` for the first reading, which starts every cell that has no SoC or a false one."""
         seeded, open_100uv = self.variances[first:end], self._implied[first:end]
         self.run(first, end, period)
-        for cell in range(first, end):
-            bound = 3 * self._doubts[cell] + (self.sigma_ppm[cell] >> 2)
-            if not seeded[cell - first] or abs(self._implied[cell] - (self.socs[cell] >> 12)) > bound:
-                self.seed(cell, soc_at(self._ocv, open_100uv[cell - first]), MAX_SIGMA_PPM)
+        start_afresh(
+            end, 0, self._ocv, first, seeded, open_100uv, self._implied, self._doubts,
+            self.socs, self.variances, self.sigma_ppm, self.soc_ppm,
+        )  # fmt: skip

@@ -5,11 +5,11 @@ any cell is empty and 100 % when any is full.
 """
 
 from ubms.config import Config
-from ubms.core.period import clamp, scale
+from ubms.core.period import scale
 from ubms.core.soc import CLOSE_TO_FULL_100UV, MAX_SIGMA_PPM, soc_at
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-# Slots of a survey's result. Charges are in ppm of the profile's capacity.
+# Slots of a survey's result. Charges are in 4 ppm of the profile's capacity.
 _GIVES = const(0)
 _TAKES = const(1)
 _GIVER = const(2)
@@ -28,35 +28,36 @@ _INLIER_PCT = const(125)
 
 @micropython.viper
 def survey(
-    cell: int, result: ptr32, soc_ppm: ptr32, gains: ptr16, scales: ptr16, bottom: int, top: int
+    cell: int, value: int, result: ptr32, soc_ppm: ptr32, gains: ptr16, scales: ptr16, bottom: int, top: int
 ) -> int:
     """Find which of the cells below `cell` limit the pack, and return the sum of their scales.
 
-    A SoC under 2^20 is shifted by 11, and a gain is over 2^12.
+    A SoC under 2^20 is shifted by 11, and a gain is over 2^12. `value` is scratch.
     """
     total = 0
     while cell:
         cell -= 1
-        soc = soc_ppm[cell]
-        gain = gains[cell]
-        if soc < result[_LOWEST]:
-            result[_LOWEST] = soc
-        if soc > result[_HIGHEST]:
-            result[_HIGHEST] = soc
-        if gain > result[_WORST_GAIN]:
-            result[_WORST_GAIN] = gain
-        charge = ((soc - bottom) << 11) // gain << 2 if soc > bottom else 0
-        if charge <= result[_GIVES]:
-            result[_GIVES] = charge
+        value = gain = gains[cell]
+        if value > result[_WORST_GAIN]:
+            result[_WORST_GAIN] = value
+        value = soc = soc_ppm[cell]
+        if value < result[_LOWEST]:
+            result[_LOWEST] = value
+        if value > result[_HIGHEST]:
+            result[_HIGHEST] = value
+        value = (value - bottom << 11) // gain
+        if value <= result[_GIVES]:
+            result[_GIVES] = value if value > 0 else 0
             result[_GIVER] = cell
-        charge = ((top - soc) << 11) // gain << 2 if soc < top else 0
-        if charge <= result[_TAKES]:
-            result[_TAKES] = charge
+        value = (top - soc << 11) // gain
+        if value <= result[_TAKES]:
+            result[_TAKES] = value if value > 0 else 0
             result[_TAKER] = cell
-        gain = scales[cell * _SCALES] + scales[cell * _SCALES + 1]
-        total += gain
-        if gain >= result[_WORST_SCALE]:
-            result[_WORST_SCALE] = gain
+        value = cell * _SCALES
+        value = scales[value + 1] + scales[value]
+        total = value + total
+        if value >= result[_WORST_SCALE]:
+            result[_WORST_SCALE] = value
             result[_WORST_CELL] = cell + 1
     return total
 
@@ -86,17 +87,17 @@ class Summary:
         result, cells = self._result, self._cells
         result[_GIVES] = result[_TAKES] = result[_LOWEST] = 1 << 22
         result[_HIGHEST] = result[_WORST_GAIN] = result[_WORST_SCALE] = 0
-        others = survey(cells, result, soc_ppm, gains, scales, self._bottom_ppm, self._top_ppm)
+        others = survey(cells, 0, result, soc_ppm, gains, scales, self._bottom_ppm, self._top_ppm)
         self.soc_min_ppm = result[_LOWEST]
         self.soc_max_ppm = result[_HIGHEST]
-        gives = result[_GIVES] * 500
+        gives = result[_GIVES] * 2000
         both = result[_GIVES] + result[_TAKES] or 1
-        self.pack_soc_ppm = pack_ppm = gives // both * 2000 + gives % both * 500 // both * 4
+        self.pack_soc_ppm = pack_ppm = gives // both * 500 + gives % both * 500 // both
         # The emptiest cell's sigma matters near empty, and the fullest's near full.
         giver = sigma_ppm[result[_GIVER]]
         self.pack_sigma_ppm = giver + ((sigma_ppm[result[_TAKER]] - giver) * (pack_ppm // 977) >> 10)
         # Health is the smallest cell's capacity over the profile's, and no more than all of it.
-        self.soh_ppm = clamp(scale(1_000_000, 8192, result[_WORST_GAIN]), 0, 1_000_000)
+        self.soh_ppm = min(scale(1_000_000, 8192, result[_WORST_GAIN]), 1_000_000)
         # An outlier's resistance is far above the others' mean. Once named, it needs less to stay so.
         worst, named = result[_WORST_SCALE], result[_WORST_CELL]
         bar = _INLIER_PCT if named == self.outlier_cell else _OUTLIER_PCT
