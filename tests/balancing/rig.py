@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from ubms.config import Config
 from ubms.core.balancer import Balancer, explain
 from ubms.core.readings import Readings
+from ubms.core.soc import from_ppm
 from ubms.sample import Sample
 from ubms_host.config.balancing import Consensus, Flyback, Passive
 from ubms_host.config.pack import Pack as PackTable
@@ -74,9 +75,9 @@ class Rig:
         self.estimator = SimpleNamespace(
             ready=True,
             fresh=True,
-            soc_ppm=array("i", [0] * count),
+            socs=array("i", [0] * count),
             sigma_ppm=array("i", [0] * count),
-            capacity_mah=array("i", [round(ah * 1000) for ah in capacities]),
+            gains=array("H", [round(8.192 * config["cell.capacity_mah"] / ah) for ah in capacities]),
         )
         self.volts, self.temps, self.socs = {}, {}, {}
         self.tick_s = config["tick_ms"] / 1000
@@ -98,7 +99,7 @@ class Rig:
         for cell, volts in enumerate(pack.paused_voltages()):
             sample.cell_100uv[cell] = round(self.volts.get(cell, volts) * 10_000)
             sample.temp_dk[cell] = to_dk(self.temps.get(cell, 25))
-            self.estimator.soc_ppm[cell] = round(min(max(self.socs.get(cell, pack.soc(cell)), 0), 1) * 1e6)
+            self.estimator.socs[cell] = from_ppm(round(self.socs.get(cell, pack.soc(cell)) * 1e6))
         sample.elapsed_ms = self.config["tick_ms"]
         sample.current_ma = round(pack.current_a * 1000)
         sample.flags = flags

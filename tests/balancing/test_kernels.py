@@ -22,6 +22,7 @@ from ubms.core import (
     response,
 )
 from ubms.core.modes import LAWS, MODES
+from ubms.core.soc import from_ppm
 from ubms.core.windings import Windings
 
 MOST_MODULES = 32
@@ -116,18 +117,27 @@ def test_the_windings_hold_at_the_extremes(modules, size):
 @pytest.mark.parametrize("size", [1, 288])
 def test_the_ledger_holds_at_the_extremes(size):
     level, pooled, sums = array("H", [0] * 288), words(*[0] * 288), words(0, 0)
-    least_mah, scale = words(*[1] * 288), words((1 << 13) - 1, 1, 1 << 29)
+    gains, scale = array("H", [16_384] * 288), words((1 << 13) - 1, 1)
     with same_everywhere():
         for socs, currents in zip(
             extremes(288, 0, 1_000_000), extremes(288, -(1 << 29), 1 << 29), strict=True
         ):
             anchor = array("H", [1_000_000 - soc >> 4 for soc in socs])
-            moved, socs = words(*[ua >> 3 for ua in currents]), words(*socs)
+            moved, socs = words(*[ua >> 3 for ua in currents]), words(*map(from_ppm, socs))
             for fade in (0, 15):
-                ledger.post(288, moved, scale, anchor, socs, least_mah, words(*currents), sums, fade)
+                ledger.post(288, moved, scale, anchor, socs, gains, words(*currents), sums, fade)
                 module_accounts.pool(288, moved, anchor, socs, pooled, size)
                 ledger.correct(
-                    288, moved, level, anchor, socs, pooled, sums[0] // 288, sums[1] // 288, 1_000_000
+                    288,
+                    moved,
+                    level,
+                    anchor,
+                    socs,
+                    pooled,
+                    size > 1,
+                    sums[0] // 288,
+                    sums[1] // 288,
+                    1_000_000,
                 )
                 assert 0 <= min(level) <= max(level) <= 1_000_000 >> 5
         for soc in (0, 500_000, 1_000_000):
@@ -142,14 +152,9 @@ def test_the_agent_holds_at_the_extremes():
     with same_everywhere():
         for socs in extremes(cells, 0, 1_000_000 >> 5):
             flyback.survey_modules(1, array("H", socs), cells, words(0), words(0))
-            for shift, scale, mah in (
-                (0, 1 << 28, 1 << 28),
-                (0, 16_385, 40_000),
-                (11, 32_768, 1),
-                (0, 89_478, 1 << 28),
-            ):
+            for gain in (4096, 8192, 16_384):
                 level = array("H", socs)
-                passive.charge_levels(cells, level, words(*[mah] * cells), words(0, 0), shift, scale)
+                passive.charge_levels(cells, level, array("H", [gain] * cells), words(0, 0))
                 assert levels.survey(cells, level, words(*[0] * 6), words(*socs)) == 32 * sum(level)
         for volts in extremes(cells, 1, 0xFFFF):
             volts, accounts = array("H", volts), words(*[0] * cells)

@@ -149,7 +149,7 @@ class Balancer:
             agent.aim(
                 sample,
                 readings,
-                estimator.capacity_mah,
+                estimator.gains,
                 ring.keeps_ppm() if ring else NO_RING,
                 self.period_ms,
             )

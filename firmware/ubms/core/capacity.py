@@ -5,7 +5,7 @@ the cell turns back, or rests there, that span is weighed into the estimate, and
 """
 
 from ubms.config import Config
-from ubms.core.period import Period, clamp, scale
+from ubms.core.period import Period, clamp
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 # A gain is the profile's capacity over the cell's, in 2^-13
@@ -50,8 +50,8 @@ def follow(
 ) -> int:
     """Offer each cell's present point. Return a cell whose span is complete, or else `end`.
 
-    The charge since a cell's anchor is the pack's `counter` plus its `moved`. Doubts are under 2^13 and
-    charges under 2^15, so their products fit. `at` is scratch.
+    The charge since a cell's anchor is the pack's `counter` plus its `moved`, whose low 14 bits are also the
+    hysteresis' carry. Doubts are under 2^13 and charges under 2^15, so their products fit. `at` is scratch.
     """
     modulo = _MODULO
     complete = end
@@ -74,7 +74,7 @@ def follow(
             if not best_away and (anchor_doubt == _UNKNOWN or (away < _NEARBY and doubt < anchor_doubt)):
                 records[at + _ANCHOR] = soc
                 anchor_doubt = doubt
-                moved[cell] = (0 - counter) & modulo
+                moved[cell] = moved[cell] - (moved[cell] + counter >> 14 << 14) & modulo
             elif (
                 span > _LEAST_SPAN
                 and (anchor_doubt + doubt) * best_away <= (anchor_doubt + records[at + _BEST_DOUBT]) * away
@@ -92,7 +92,6 @@ class Capacity:
         cells = config["cells"]
         self._implied, self._doubts = implied, doubts
         self._profile_mah = config["cell.capacity_mah"]
-        self.capacity_mah = zeros("i", cells)
         self.gains = zeros("H", cells)
         self.moved = zeros("i", cells)
         self.records = zeros("H", cells * _RECORD)
@@ -102,8 +101,8 @@ class Capacity:
 
     def seed(self, cell: int, capacity_mah: int) -> None:
         """0 is the profile's capacity, which is trusted less than one that was measured."""
-        profile_mah = self._profile_mah
-        self._set(cell, profile_mah * 8192 // capacity_mah if capacity_mah > 0 else 8192)
+        gain = self._profile_mah * 8192 // capacity_mah if capacity_mah > 0 else 8192
+        self.gains[cell] = clamp(gain, _LEAST_GAIN, _MOST_GAIN)
         at = cell * _RECORD
         self.records[at + _ANCHOR_DOUBT] = _UNKNOWN
         self.records[at + _BEST_MOVED] = 0
@@ -140,12 +139,9 @@ class Capacity:
             error = ((records[at + _ANCHOR_DOUBT] + records[at + _BEST_DOUBT]) << 10) // span
             variance = records[at + _VARIANCE] + _AGEING
             weight = (variance << 12) // (variance + error * error)
-            self._set(cell, self.gains[cell] + (((gain - self.gains[cell]) * weight + 2048) >> 12))
+            gain = self.gains[cell] + (((gain - self.gains[cell]) * weight + 2048) >> 12)
+            self.gains[cell] = clamp(gain, _LEAST_GAIN, _MOST_GAIN)
             records[at + _VARIANCE] = variance - (variance * weight >> 12)
         records[at + _ANCHOR] = records[at + _BEST]
         records[at + _ANCHOR_DOUBT] = records[at + _BEST_DOUBT]
         records[at + _BEST_MOVED] = 0
-
-    def _set(self, cell: int, gain: int) -> None:
-        self.gains[cell] = gain = clamp(gain, _LEAST_GAIN, _MOST_GAIN)
-        self.capacity_mah[cell] = scale(self._profile_mah, 8192, gain)

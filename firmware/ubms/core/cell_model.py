@@ -72,7 +72,6 @@ def predict(
     shared: ptr32,
     terms: ptr16,
     socs: ptr32,
-    soc_ppm: ptr32,
     branches: ptr16,
     own_rates: ptr32,
     balancing: ptr32,
@@ -133,7 +132,6 @@ def predict(
         if value >> 28:
             value = 0xFFFFFFF if value > 0 else 0
         socs[cell] = value
-        soc_ppm[cell] = ((value >> 10) + 1 >> 1) * 15_625 >> 11
 
         value = branch
         if value < 0:
@@ -289,7 +287,7 @@ class CellModel:
         self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16
     ) -> None:
         predict(
-            end, 0, 0, first, self.shared, self._terms, soc.socs, soc.soc_ppm, self.branches, self.own_rates,
+            end, 0, 0, first, self.shared, self._terms, soc.socs, self.branches, self.own_rates,
             period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv, self.plain_100uv,
             self._implied, self._doubts,
         )  # fmt: skip

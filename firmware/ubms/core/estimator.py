@@ -10,9 +10,10 @@ from ubms.config import Config
 from ubms.core.capacity import Capacity
 from ubms.core.cell_model import FILTERED, CellModel
 from ubms.core.cell_terms import TERMS
-from ubms.core.limits import Limits, Ohms
+from ubms.core.limits import Limits
 from ubms.core.period import Period, clamp, is_readable
 from ubms.core.readings import Readings
+from ubms.core.readout import Readout
 from ubms.core.resistance import EVENT, WINDOW, Resistance
 from ubms.core.soc import MAX_SIGMA_PPM, SocFilter
 from ubms.core.summary import Summary
@@ -62,18 +63,22 @@ class Estimator(Summary):
         self.resistance = Resistance(config, terms)
         self.capacity = Capacity(config, implied, doubts)
         self.limits = Limits(config, terms, self.model.shared)
-        self.soc_ppm = self.filter.soc_ppm
+        self.socs = self.filter.socs  # in 2^-28
         self.sigma_ppm = self.filter.sigma_ppm
-        self.r_chg_uohm, self.r_dis_uohm = Ohms(config), Ohms(config)
-        self.capacity_mah = self.capacity.capacity_mah
+        self.gains = self.capacity.gains  # the profile's capacity over the cell's, in 2^-13
+        self.chg_100uv, self.dis_100uv = zeros("H", cells), zeros("H", cells)  # a second's drop at 1C
+        self.soc_ppm = Readout(self.socs, 1_000_000, 1 << 28)
+        self.capacity_mah = Readout(self.gains, self._profile_mah << 13)
+        self.r_chg_uohm = Readout(self.chg_100uv, 100_000, self._profile_mah)
+        self.r_dis_uohm = Readout(self.dis_100uv, 100_000, self._profile_mah)
         self.configure(config)
         self.unlearn()
 
     def configure(self, config: Config) -> None:
         super().configure(config)
-        self.filter.configure(config["limit.full_100uv"], self._top_ppm)
+        self.filter.configure(config["limit.full_100uv"], self._top)
         self.limits.configure(config)
-        self.model.refresh(0, self._cells, 0, self.filter.socs, self.period.temp_dk)
+        self.model.refresh(0, self._cells, 0, self.socs, self.period.temp_dk)
 
     def unlearn(self) -> None:
         """Forget all that was learned, and start again from the next voltages."""
@@ -99,8 +104,8 @@ class Estimator(Summary):
         """A cell's start, before the first tick. 0 is the profile's value; a sigma of 0 is no SoC at all."""
         self.filter.seed(cell, clamp(soc_ppm, 0, 1_000_000), clamp(sigma_ppm, 0, MAX_SIGMA_PPM))
         self.capacity.seed(cell, capacity_mah)
-        for ohms, uohm in ((self.r_chg_uohm, r_chg_uohm), (self.r_dis_uohm, r_dis_uohm)):
-            ohms.drop_100uv[cell] = clamp((uohm * self._profile_mah + 50_000) // 100_000, 0, 65_535)
+        for drops, uohm in ((self.chg_100uv, r_chg_uohm), (self.dis_100uv, r_dis_uohm)):
+            drops[cell] = clamp((uohm * self._profile_mah + 50_000) // 100_000, 0, 65_535)
         if r_chg_uohm or r_dis_uohm:
             self.resistance_seeded = True
 
@@ -165,7 +170,7 @@ class Estimator(Summary):
             )
         model.begin(period)
         if period.stride > 1:
-            model.refresh(period.lead, self._cells, period.stride, self.filter.socs, period.temp_dk)
+            model.refresh(period.lead, self._cells, period.stride, self.socs, period.temp_dk)
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
@@ -177,14 +182,14 @@ class Estimator(Summary):
         if stage == _FILTER:
             self._filter()
         elif stage == _WINDOW:
-            self.resistance.run(WINDOW, self.model, self.filter.socs)
+            self.resistance.run(WINDOW, self.model, self.socs)
         elif stage == _EVENT:
             if self.resistance.marking:
-                self.resistance.run(EVENT, self.model, self.filter.socs)
+                self.resistance.run(EVENT, self.model, self.socs)
             self._sum_up(
-                self.soc_ppm,
+                self.socs,
                 self.sigma_ppm,
-                self.capacity.gains,
+                self.gains,
                 self.resistance.scales,
                 self.resistance.sure,
             )
@@ -195,7 +200,7 @@ class Estimator(Summary):
         period, first, end = self.period, self.next_cell, self._cells
         if period.stride == 1:  # the first reading is slow, so its slices are short
             end = min(first + (self._slice if self.ready else max(self._slice // 5, 6)), end)
-            self.model.refresh(first, end, 1, self.filter.socs, period.temp_dk)
+            self.model.refresh(first, end, 1, self.socs, period.temp_dk)
         if end < self._cells:
             self.stage, self.next_cell = _FILTER, end
         elif not self.resistance.windowing:
@@ -210,14 +215,14 @@ class Estimator(Summary):
             self.filter.start(first, end, period)
 
     def _limit(self, side: int, readings: Readings) -> None:
-        period, ohms = self.period, self.r_dis_uohm if side else self.r_chg_uohm
+        period, drops = self.period, self.dis_100uv if side else self.chg_100uv
         if self.resistance_seeded and not self.ready:  # only now is the profile's resistance here known
-            seeded = ohms.drop_100uv[:]
-            self.limits.run(side, period, self.filter.socs, self.resistance.scales, ohms)
+            seeded = drops[:]
+            self.limits.run(side, period, self.socs, self.resistance.scales, drops)
             for cell in range(self._cells):
-                self.resistance.rescale(cell, side, seeded[cell], ohms.drop_100uv[cell])
+                self.resistance.rescale(cell, side, seeded[cell], drops[cell])
         if period.read_ms:
-            self.limits.run(side, period, self.filter.socs, self.resistance.scales, ohms)
+            self.limits.run(side, period, self.socs, self.resistance.scales, drops)
         if period.held:
             return
         found = self._found

@@ -31,7 +31,6 @@ _CLOSES_AFTER = const(64)  # such fades, when 2 % is left
 # Slots of the scale from current to SoC
 _GAIN = const(0)  # ppm in Q8 = (microamperes / 64) * gain >> shift
 _SHIFT = const(1)
-_RATED_Q6 = const(2)  # milliampere-hours
 
 # Slots of the sums over all cells, in ppm
 _MOVED = const(0)
@@ -40,7 +39,7 @@ _CHANGE = const(1)
 
 @micropython.viper
 def post(
-    cell: int, moved_q8: ptr32, scale: ptr32, anchor_16ppm: ptr16, soc_ppm: ptr32, capacity_mah: ptr32,
+    cell: int, moved_q8: ptr32, scale: ptr32, anchor_16ppm: ptr16, socs: ptr32, gains: ptr16,
     current_ua: ptr32, sums: ptr32, fade_q4: int,
 ) -> int:  # fmt: skip
     """Add a period's charge to the account of each cell below `cell`, and fade it.
@@ -59,10 +58,7 @@ def post(
             current = most
         if current + most < 0:
             current = 0 - most
-        ratio_q8 = scale[_RATED_Q6] // ((capacity_mah[cell] >> 2) + 1)
-        if ratio_q8 >> 9:
-            ratio_q8 = 512
-        moved = (current * ratio_q8 >> 8) * scale[_GAIN] >> scale[_SHIFT]
+        moved = ((gains[cell] >> 5) * current >> 8) * scale[_GAIN] >> scale[_SHIFT]
         moved += moved_q8[cell] << pad >> pad
         moved -= (moved >> 4) * fade_q4
         most = _MOST_MOVED_Q8
@@ -73,7 +69,7 @@ def post(
         moved_q8[cell] = moved
         all_moved += moved >> 8
 
-        soc = soc_ppm[cell]
+        soc = ((socs[cell] >> 10) + 1 >> 1) * 15_625 >> 11
         anchor = anchor_16ppm[cell]
         anchor += ((soc >> 4) - anchor) * fade_q4 + 8 >> 4
         anchor_16ppm[cell] = anchor
@@ -85,23 +81,25 @@ def post(
 
 @micropython.viper
 def correct(
-    cell: int, moved_q8: ptr32, level: ptr16, anchor_16ppm: ptr16, soc_ppm: ptr32, pooled_ppm: ptr32,
-    mean_moved: int, mean_change: int, most_ppm: int,
+    cell: int, moved_q8: ptr32, level: ptr16, anchor_16ppm: ptr16, socs: ptr32, pooled_ppm: ptr32,
+    pooled: int, mean_moved: int, mean_change: int, most_ppm: int,
 ) -> int:  # fmt: skip
-    """Set the level of each cell below `cell`: its SoC, less the bias that `pooled_ppm` shows."""
+    """Set the level of each cell below `cell`: its SoC, less the bias that its own or the `pooled` shows."""
     pad = int(PAD)
     full = _FULL_PPM
     while cell:
         cell -= 1
         moved = (moved_q8[cell] << pad >> pad >> 8) - mean_moved
         sign = moved >> 31 | 1
-        bias = ((pooled_ppm[cell] << pad >> pad) - (anchor_16ppm[cell] << 4) - mean_change - moved) * sign
+        bias = soc = ((socs[cell] >> 10) + 1 >> 1) * 15_625 >> 11
+        if pooled:
+            bias = pooled_ppm[cell] << pad >> pad
+        bias = (bias - (anchor_16ppm[cell] << 4) - mean_change - moved) * sign
         bound = moved * sign * _MOST_BIAS_A_POINT
         if bias > bound:
             bias = bound
         if bias > most_ppm:
             bias = most_ppm
-        soc = soc_ppm[cell]
         if bias > 0:
             soc -= bias * sign
         if soc < 0:
@@ -127,10 +125,9 @@ class Ledger:
         while gain >= 1 << 13 and shift > 1:
             gain >>= 1
             shift -= 1
-        self._scale = zeros("i", 3)
+        self._scale = zeros("i", 2)
         self._scale[_GAIN] = min(gain, (1 << 13) - 1)
         self._scale[_SHIFT] = shift
-        self._scale[_RATED_Q6] = min(rated_mah, 1 << 23) << 6
         self._sums = zeros("i", 2)
         self._period_s = period_ms // 1000
         self.moved_q8 = zeros("i", cells)
@@ -161,23 +158,23 @@ class Ledger:
             fade_q4 = 16
         cells, moved_q8, anchor = self._cells, self.moved_q8, self.anchor_16ppm
         sums = self._sums
-        pooled_ppm = soc_ppm = estimator.soc_ppm
+        pooled_ppm = socs = estimator.socs
         if self.size:
             post(
                 cells,
                 moved_q8,
                 self._scale,
                 anchor,
-                soc_ppm,
-                estimator.capacity_mah,
+                socs,
+                estimator.gains,
                 current_ua,
                 sums,
                 fade_q4,
             )
         if self.size > 1:
             pooled_ppm = self._pooled_ppm
-            self._pool(cells, moved_q8, anchor, soc_ppm, pooled_ppm, self.size)
+            self._pool(cells, moved_q8, anchor, socs, pooled_ppm, self.size)
         correct(
-            cells, moved_q8, self.level, anchor, soc_ppm, pooled_ppm,
+            cells, moved_q8, self.level, anchor, socs, pooled_ppm, self.size > 1,
             sums[_MOVED] // cells, sums[_CHANGE] // cells, self.size and most_ppm,
         )  # fmt: skip

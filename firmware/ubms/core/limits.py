@@ -128,20 +128,6 @@ def project(
     return 0
 
 
-class Ohms:
-    """Reads as each cell's one-second resistance on one side, in uOhm. It is kept as the drop at 1C."""
-
-    def __init__(self, config: Config) -> None:
-        self.drop_100uv = zeros("H", config["cells"])
-        self._capacity_mah = config["cell.capacity_mah"]
-
-    def __len__(self) -> int:
-        return len(self.drop_100uv)
-
-    def __getitem__(self, cell: int) -> int:
-        return self.drop_100uv[cell] * 100_000 // self._capacity_mah
-
-
 class Limits:
     def __init__(self, config: Config, terms: ptr16, rates: ptr32) -> None:
         self._terms, self._rates = terms, rates
@@ -170,13 +156,13 @@ class Limits:
             table[_MIN_DK] = config["limit." + side + "_min_dk"]
             table[_MAX_DK] = config["limit." + side + "_max_dk"]
 
-    def run(self, side: int, period: Period, socs: ptr32, scales: ptr16, ohms: Ohms) -> None:
+    def run(self, side: int, period: Period, socs: ptr32, scales: ptr16, second_100uv: ptr16) -> None:
         table = self.discharging if side else self.charging
         table[_PEAK_RATE] = table[_HELD_RATE] = _NO_BOUND
         table[_SECOND_SUM] = 0
         project(
             0, table, self._terms, self._cells, side, self._rates, scales, self._ocv, socs,
-            period.cell_100uv, ohms.drop_100uv,
+            period.cell_100uv, second_100uv,
         )  # fmt: skip
         self.one_second = (self.charging[_SECOND_SUM] + self.discharging[_SECOND_SUM]) // (2 * self._cells)
 

@@ -45,28 +45,23 @@ _HIGHEST = const(1)
 
 
 @micropython.viper
-def charge_levels(
-    cell: int, level: ptr16, capacity_mah: ptr32, extremes: ptr32, shift: int, scale: int
-) -> int:
+def charge_levels(cell: int, level: ptr16, gains: ptr16, extremes: ptr32) -> int:
     """Turn each SoC below `cell` into 2 - (1 - SoC) * capacity / rated. Return how far the ratios differ.
 
-    The ratio is (capacity >> shift) * scale >> 14, in Q14 and at most 2. So no level is negative, and its
-    product with the room left is under 2^30.
+    A gain is rated / capacity in Q13, and a half at least. So the ratio, in Q14, is at most 2, no level is
+    negative, and the ratio's product with the room left is under 2^30.
     """
     full = _FULL
-    smallest = most = (1 << 29) // scale
-    lowest = full + full
+    smallest = lowest = full + full
     largest = highest = 0
     while cell:
         cell -= 1
-        capacity = capacity_mah[cell] >> shift
-        if capacity > most:
-            capacity = most
-        if capacity < smallest:
-            smallest = capacity
-        if capacity > largest:
-            largest = capacity
-        own = full + full - ((capacity * scale >> 14) * (full - level[cell]) >> 14)
+        ratio = (1 << 27) // gains[cell]
+        if ratio < smallest:
+            smallest = ratio
+        if ratio > largest:
+            largest = ratio
+        own = full + full - ((full - level[cell]) * ratio >> 14)
         level[cell] = own
         if own < lowest:
             lowest = own
@@ -74,7 +69,7 @@ def charge_levels(
             highest = own
     extremes[_LOWEST] = lowest << _LEVEL_SHIFT
     extremes[_HIGHEST] = highest << _LEVEL_SHIFT
-    return (largest - smallest) * scale >> 14
+    return largest - smallest
 
 
 class Passive:
@@ -90,7 +85,6 @@ class Passive:
         if config["passive.enabled"]:
             self._min_soc_ppm = config["passive.min_soc_ppm"]
             self._goal_ppm = config["passive.goal_ppm"]
-            self._shift, self._scale = config.table("passive.rated")
         self.fans = Fans(config)
         self.bleeders = Bleeders(config, self.fans, current_ua)
         self.mode = 0
@@ -118,7 +112,7 @@ class Passive:
         self,
         sample: "Sample",
         readings: "Readings",
-        capacity_mah: "array[int]",
+        gains: "array[int]",
         ring_ppm: int,
         period_ms: int,
     ) -> None:
@@ -136,7 +130,7 @@ class Passive:
                 self._by_voltage.aim(self, sample.cell_100uv, readings, fan_ppm)
                 return
             level, extremes = self._level, self._extremes
-            apart_q14 = charge_levels(len(level), level, capacity_mah, extremes, self._shift, self._scale)
+            apart_q14 = charge_levels(len(level), level, gains, extremes)
             lowest, highest = extremes
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.

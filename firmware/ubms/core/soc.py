@@ -48,7 +48,6 @@ def correct(
     socs: ptr32,
     variances: ptr32,
     sigma_ppm: ptr32,
-    soc_ppm: ptr32,
 ) -> int:
     """Weigh in the readings of the cells whose turn it is, and let their uncertainty grow.
 
@@ -107,9 +106,7 @@ def correct(
                 gain = 32_767
             variance -= (share >> 2) * gain >> 14 - shift - shift
             sigma = ((doubt * 9 - sigma >> 4) * gain + 2048 >> 12) + sigma
-            miss = (miss * gain >> 4) + soc
-            socs[cell] = miss
-            soc_ppm[cell] = ((miss >> 10) + 1 >> 1) * 15_625 >> 11
+            socs[cell] = (miss * gain >> 4) + soc
 
         low = given[_NOISE] + variance
         variances[cell] = low if low >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
@@ -126,8 +123,6 @@ def top_up(
     top: int,
     first: int,
     pull: int,
-    soc_ppm: ptr32,
-    top_ppm: int,
     cell_100uv: ptr16,
     top_100uv: int,
 ) -> int:
@@ -138,7 +133,6 @@ def top_up(
             socs[cell] = socs[cell] + pull
             if socs[cell] >= top:
                 socs[cell] = top
-                soc_ppm[cell] = top_ppm
     return 0
 
 
@@ -155,7 +149,6 @@ def start_afresh(
     socs: ptr32,
     variances: ptr32,
     sigma_ppm: ptr32,
-    soc_ppm: ptr32,
 ) -> int:
     """From `first` to below `cell`, take the SoC from the OCV where there was none, or the reading belies it.
 
@@ -174,7 +167,6 @@ def start_afresh(
             if low >> 21:
                 low = 0x1FFFFF if low > 0 else 0
             socs[cell] = low << 7
-            soc_ppm[cell] = ((low >> 3) + 1 >> 1) * 15_625 >> 11
             variances[cell] = _MAX_VARIANCE
             sigma_ppm[cell] = MAX_SIGMA_PPM
     return 0
@@ -215,22 +207,19 @@ class SocFilter:
         self._noise = config["cell.noise"]  # Q for 16 s
         self.socs = zeros("i", cells)
         self.variances = zeros("i", cells)
-        self.soc_ppm = zeros("i", cells)
         self.sigma_ppm = zeros("i", cells)
         self.given = zeros("i", _GIVEN)
         self.drift_ppm = self.drift_carry = self.blind = 0
         self.tail_ms = 0  # how long a charge has looked complete
         self.pull = 0
 
-    def configure(self, full_100uv: int, top_ppm: int) -> None:
+    def configure(self, full_100uv: int, top: int) -> None:
         self._top_100uv = full_100uv - CLOSE_TO_FULL_100UV
-        self._top_ppm = top_ppm
-        self._top = from_ppm(top_ppm)
+        self._top = top
 
     def seed(self, cell: int, soc_ppm: int, sigma_ppm: int) -> None:
         """A sigma of 0 leaves the cell to be started from its voltage."""
         self.socs[cell] = from_ppm(soc_ppm)
-        self.soc_ppm[cell] = soc_ppm
         self.sigma_ppm[cell] = sigma_ppm
         self.variances[cell] = (sigma_ppm * 4 // 61) ** 2
 
@@ -266,11 +255,11 @@ class SocFilter:
     def run(self, first: int, end: int, period: Period) -> None:
         correct(
             first + period.lead, 0, 0, end, period.stride, self.given, self._ocv, self._implied,
-            self._doubts, self.socs, self.variances, self.sigma_ppm, self.soc_ppm,
+            self._doubts, self.socs, self.variances, self.sigma_ppm,
         )  # fmt: skip
         if self.pull:
             top_up(
-                end, self.socs, self._top, first, self.pull, self.soc_ppm, self._top_ppm,
+                end, self.socs, self._top, first, self.pull,
                 period.cell_100uv, self._top_100uv,
             )  # fmt: skip
 
@@ -280,5 +269,5 @@ class SocFilter:
         self.run(first, end, period)
         start_afresh(
             end, 0, self._ocv, first, seeded, open_100uv, self._implied, self._doubts,
-            self.socs, self.variances, self.sigma_ppm, self.soc_ppm,
+            self.socs, self.variances, self.sigma_ppm,
         )  # fmt: skip

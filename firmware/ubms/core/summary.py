@@ -6,10 +6,10 @@ any cell is empty and 100 % when any is full.
 
 from ubms.config import Config
 from ubms.core.period import scale
-from ubms.core.soc import CLOSE_TO_FULL_100UV, MAX_SIGMA_PPM, soc_at
+from ubms.core.soc import CLOSE_TO_FULL_100UV, MAX_SIGMA_PPM, from_ppm, soc_at
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
-# Slots of a survey's result. Charges are in 4 ppm of the profile's capacity.
+# Slots of a survey's result. SoCs are in 2^-20, and charges in 2^-18 of the profile's capacity.
 _GIVES = const(0)
 _TAKES = const(1)
 _GIVER = const(2)
@@ -28,7 +28,7 @@ _INLIER_PCT = const(125)
 
 @micropython.viper
 def survey(
-    cell: int, value: int, result: ptr32, soc_ppm: ptr32, gains: ptr16, scales: ptr16, bottom: int, top: int
+    cell: int, value: int, result: ptr32, socs: ptr32, gains: ptr16, scales: ptr16, bottom: int, top: int
 ) -> int:
     """Find which of the cells below `cell` limit the pack, and return the sum of their scales.
 
@@ -40,7 +40,7 @@ def survey(
         value = gain = gains[cell]
         if value > result[_WORST_GAIN]:
             result[_WORST_GAIN] = value
-        value = soc = soc_ppm[cell]
+        value = soc = socs[cell] >> 8
         if value < result[_LOWEST]:
             result[_LOWEST] = value
         if value > result[_HIGHEST]:
@@ -76,20 +76,18 @@ class Summary:
     def configure(self, config: Config) -> None:
         """Where the board's voltage window is narrower than the cell's, the pack's SoC spans that window."""
         ocv, full, empty = self._ocv, config["limit.full_100uv"], config["limit.empty_100uv"]
-        self._top_ppm = (
+        self._top = from_ppm(
             soc_at(ocv, full - CLOSE_TO_FULL_100UV) if full < config["cell.full_100uv"] else 1_000_000
         )
-        self._bottom_ppm = soc_at(ocv, empty) if empty > config["cell.empty_100uv"] else 0
+        self._bottom = from_ppm(soc_at(ocv, empty) if empty > config["cell.empty_100uv"] else 0)
 
-    def _sum_up(
-        self, soc_ppm: ptr32, sigma_ppm: ptr32, gains: ptr16, scales: ptr16, scales_known: bool
-    ) -> None:
+    def _sum_up(self, socs: ptr32, sigma_ppm: ptr32, gains: ptr16, scales: ptr16, scales_known: bool) -> None:
         result, cells = self._result, self._cells
         result[_GIVES] = result[_TAKES] = result[_LOWEST] = 1 << 22
         result[_HIGHEST] = result[_WORST_GAIN] = result[_WORST_SCALE] = 0
-        others = survey(cells, 0, result, soc_ppm, gains, scales, self._bottom_ppm, self._top_ppm)
-        self.soc_min_ppm = result[_LOWEST]
-        self.soc_max_ppm = result[_HIGHEST]
+        others = survey(cells, 0, result, socs, gains, scales, self._bottom >> 8, self._top >> 8)
+        self.soc_min_ppm = (result[_LOWEST] + 8 >> 4) * 15_625 >> 10
+        self.soc_max_ppm = (result[_HIGHEST] + 8 >> 4) * 15_625 >> 10
         gives = result[_GIVES] * 2000
         both = result[_GIVES] + result[_TAKES] or 1
         self.pack_soc_ppm = pack_ppm = gives // both * 500 + gives % both * 500 // both

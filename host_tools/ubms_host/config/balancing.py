@@ -54,12 +54,10 @@ class Passive(Section):
                 "Raise max_module_w if the board can shed that heat, or raise bleed_ohm"
             )
         rated_mah = max(to_milli(profile.capacity_ah), 1)
-        shift = max(rated_mah.bit_length() - 14, 0)
         return {
             "passive.enabled": 1,
             "passive.mode": get_args(Mode).index(self.mode),
             "passive.bleed_q8": round(100 * 256 / self.bleed_ohm),  # microamperes for each 100 uV
-            "passive.rated": [shift, (1 << 28) // (rated_mah >> shift)],  # to divide by the capacity
             "passive.max_cells": min(int(self.max_module_w / resistor_w), pack.cells_per_module),
             "passive.max_dk": to_dk(self.max_c),
             "passive.max_die_dk": to_dk(self.max_die_c),

@@ -21,7 +21,6 @@ from ubms_host.replay.frames import NOTE, Frame, FrameReader
 Values = dict[str, Any]
 """An int or an array for each field: "in.current_ma", "out.bleed", "estimator.soc_ppm"."""
 
-_DROP = ".drop_100uv"
 _LONGEST_RECORD = 1 << 20
 _MOST_HELD = 2000  # records that may wait behind a snapshot that is still arriving
 _CHUNK = 1 << 16
@@ -62,12 +61,19 @@ class Session:
         self.state = Layout(self.header["state"])
         self.faults: list[str] = [name for name, _, _ in self.header["faults"]]
 
-    def resistances(self, state: Values) -> Values:
-        """A board keeps each cell's as its drop at 1C. These are "estimator.r_chg_uohm" and its twin."""
+    def estimates(self, state: Values) -> Values:
+        """Each cell's estimates in physical units, from those that a board keeps."""
+        mah = self.config["cell.capacity_mah"]
+        units = (
+            ("socs", "soc_ppm", lambda soc: soc * 1_000_000 + 2**27 >> 28),
+            ("gains", "capacity_mah", lambda gain: mah * 2**13 // max(gain, 1)),
+            ("chg_100uv", "r_chg_uohm", lambda drop: (drop * 100_000 + mah // 2) // mah),
+            ("dis_100uv", "r_dis_uohm", lambda drop: (drop * 100_000 + mah // 2) // mah),
+        )
         return {
-            label.removesuffix(_DROP): [drop * 100_000 // self.config["cell.capacity_mah"] for drop in drops]
-            for label, drops in state.items()
-            if label.endswith("_uohm" + _DROP)
+            f"estimator.{name}": list(map(convert, state[f"estimator.{kept}"]))
+            for kept, name, convert in units
+            if f"estimator.{kept}" in state
         }
 
     def events(self, payload: bytes) -> list[Event]:
@@ -200,7 +206,7 @@ class Decoder:
         if len(payload) != layout.size:
             return [Gap("a record does not fit the header")]
         values = layout.unpack(payload)
-        return [Recorded(values) if kind == outbox.TICK else Snapshot(values | session.resistances(values))]
+        return [Recorded(values) if kind == outbox.TICK else Snapshot(values | session.estimates(values))]
 
     def _begin_session(self, config_blob: bytes) -> list[Record]:
         header, self._header = self._header, b""

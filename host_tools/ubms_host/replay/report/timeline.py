@@ -46,7 +46,7 @@ class Moment:
     @classmethod
     def of(cls, tick: Tick) -> "Moment":
         estimator, outputs = tick.state.estimator, tick.outputs
-        socs = estimator.soc_ppm[:] if estimator.ready else ()
+        socs = array("i", estimator.soc_ppm) if estimator.ready else ()
         return cls(tick.time_s, tick.sample.cell_100uv[:], socs, outputs.soc_ppm, outputs.sigma_ppm)
 
 
