@@ -6,11 +6,13 @@ writing to an address that the host watches, and reads the host's orders from th
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from string import ascii_lowercase
 
 from ubms_host.config.board import Board
 from ubms_host.device.bundle import build, compile_module
+from ubms_host.device.linker import short_names
 from ubms_host.sim.chips.datasheet import Command
 from ubms_host.sim.pack import make_pack
 from ubms_host.sim.pico import EmulatedPico
@@ -51,10 +53,10 @@ _LOAD_A = (-0.5, -0.1, 0.4, 0.2)  # of the capacity, a second each: steps for th
 _PROBE = f"""
 import gc
 from machine import mem32
-from ubms.app import App
+from ubms import app
 
 MARK = {_ADDRESS}
-shipped_save, shipped_idle = App.save, App.idle
+shipped_save, shipped_idle = app.{{save}}, app.{{idle}}
 
 def nothing(self):
     pass
@@ -74,40 +76,47 @@ def idle(self, due):
         gc.collect()
         mem32[MARK] = {_NUMBER} + gc.mem_free()
     elif order == {_TIME_PARTS}:
-        from timed import time_parts
-        time_parts()
+        import timed
         gc.collect()
-        self.nothing()
+        nothing(self)
     shipped_idle(self, due)
     mem32[MARK] = {_TICK_BEGINS}
 
-App.nothing, App.save, App.idle = nothing, save, idle
+app.{{save}}, app.{{idle}} = save, idle
 """
 
 
 # A wrapper that took *arguments would allocate, and its garbage would slow the very calls that it times.
 _TIMED = """
-    method_{number} = {path}
-    def timed({arguments}):
-        mem32[MARK] = {number}
-        result = method_{number}({arguments})
-        mem32[MARK] = {ends}
-        return result
-    {path} = timed"""
+shipped_{number} = {function}
+def timed({arguments}):
+    mem32[MARK] = {number}
+    result = shipped_{number}({arguments})
+    mem32[MARK] = {ends}
+    return result
+{function} = timed
+if getattr(app.{owner}, "{method}", None) is shipped_{number}:
+    app.{owner}.{method} = timed"""
 
 
-def _timing_module(board: Board) -> str:
-    """The linker renames attributes, so each part's class is found in the same firmware on CPython."""
-    text = f"from machine import mem32\nfrom ubms import app\nMARK = {_ADDRESS}\ndef time_parts():"
+def _timing_module(board: Board, names: Mapping[str, str]) -> str:
+    """Each part's class, and the number of its arguments, come from the same firmware on CPython."""
+    text = f"import probe\nfrom machine import mem32\nfrom ubms import app\nMARK = {_ADDRESS}"
     with VirtualBoard(board, Wiring(board, make_pack(board))) as virtual:
         virtual.run(1)
         type(virtual.app).nothing = lambda self: None
         for number, path in enumerate(PARTS.values(), _FIRST_PART):
-            owner, _, name = path.rpartition(".")
-            kind = eval(owner, {"self": virtual.app})
-            arguments = ", ".join(ascii_lowercase[: getattr(kind, name).__code__.co_argcount])
-            linked = f"app.{kind.__name__}.{name}"
-            text += _TIMED.format(number=number, path=linked, arguments=arguments, ends=_PART_ENDS)
+            part, _, method = path.rpartition(".")
+            kind = eval(part, {"self": virtual.app})
+            code = getattr(kind, method).__code__
+            text += _TIMED.format(
+                number=number,
+                function="probe.nothing" if method == "nothing" else "app." + names[code.co_qualname],
+                owner=kind.__name__,
+                method=method,
+                arguments=", ".join(ascii_lowercase[: code.co_argcount]),
+                ends=_PART_ENDS,
+            )
     return text
 
 
@@ -140,10 +149,12 @@ class Probe:
         self.board = board
         self.wiring = Wiring(board, pack, noise_v=2e-4)
         self.files = build(board)
+        names = short_names(self.files)
+        marking = _PROBE.format(save=names["App.save"], idle=names["App.idle"])
         probe = {
             "main.py": with_import(self.files["main.py"], "probe"),
-            "probe.mpy": compile_module("probe.py", _PROBE.encode(), "armv6m"),
-            "timed.mpy": compile_module("timed.py", _timing_module(board).encode(), "armv6m"),
+            "probe.mpy": compile_module("probe.py", marking.encode(), "armv6m"),
+            "timed.mpy": compile_module("timed.py", _timing_module(board, names).encode(), "armv6m"),
         }
         self.pico = EmulatedPico(board, self.wiring, self.files | probe)
         self.terminal = Terminal(self.pico)

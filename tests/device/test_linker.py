@@ -9,7 +9,7 @@ from tests.hardware.rig import wired
 from tests.runtimes.unix_port import run_micropython
 from ubms.link.commands import COMMANDS
 from ubms_host.device.bundle import linked_sources, target_of
-from ubms_host.device.linker import link
+from ubms_host.device.linker import link, short_names
 from ubms_host.sim.terminal import Terminal
 from ubms_host.sim.virtual import VirtualBoard
 from ubms_host.sim.virtual.board import source_files
@@ -36,9 +36,13 @@ def run_linked(**modules):
     with VirtualBoard(*wired(), files | {"main.py": b"from ubms.app import main\nmain()"}) as board:
         board.run(0.1)
         assert not board.crashes
-        return board.read().decode().splitlines()[0], {
-            path[5:-3]: text.decode() for path, text in files.items()
-        }
+        printed = board.read().decode().splitlines()[0]
+    sources = {new: old for old, new in short_names(files).items()}
+    return printed, {
+        path[5:-3]: re.sub(r"\w+", lambda word: sources.get(word[0], word[0]), text.decode())
+        for path, text in files.items()
+        if path.endswith(".py")
+    }
 
 
 def test_a_constant_is_folded_into_other_modules_by_name_and_by_attribute():
@@ -161,11 +165,33 @@ def test_attributes_keep_their_values_when_objects_share_some_names_and_modules_
     assert ".shared" not in texts["app"]
 
 
-def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropython():
-    _, texts = run_linked(
-        app="class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): print(Part())"
+def test_a_method_is_called_directly_only_where_no_other_could_be_meant():
+    printed, texts = run_linked(
+        app="""
+            class Plain:
+                def value(self): return 1
+                def fixed(self): return 10
+            class Other(Plain):
+                def value(self): return super().value() + 1
+            class Apart:
+                def value(self): return 3
+            def of_plain(part: Plain): return part.value() + part.fixed()
+            def of_either(first):
+                part = Plain()
+                if not first:
+                    part = Apart()
+                return part.value()
+            def main(): print(of_plain(Plain()), of_plain(Other()), of_either(True), of_either(False))
+        """
     )
-    names = re.findall(r"self\.(\w+)", texts["app"])
+    assert printed == "11 12 1 3"
+    assert "Plain.fixed(_0)" in texts["app"]
+
+
+def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropython():
+    app = b"class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): Part()"
+    linked = link({"ubms/__init__.py": b"", "ubms/app.py": app}, "rp2")["ubms/app.py"]
+    names = re.findall(r"self\.(\w+)", linked.decode())
     assert run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout == "[1, 2, 3]\n"
 
 

@@ -10,6 +10,7 @@ from bench.probe import with_import
 from tests.hardware.rig import assert_replays_exactly, replayed, wired
 from ubms.link.outbox import TICK
 from ubms_host.device.bundle import build
+from ubms_host.device.linker import short_names
 from ubms_host.replay.frames import FrameReader
 from ubms_host.replay.opening import open_replay
 from ubms_host.replay.recording import Recording, Session
@@ -24,22 +25,22 @@ RAISE, HANG, ABANDON = 1, 2, 3
 FAULTY = f"""
 import time
 from machine import mem32
-from ubms.app import App, Hardware
+from ubms import app
 
 ORDERS_AT = {ORDERS_AT}
-shipped_tick = App.tick
+shipped_tick = app.TICK
 
 def tick(self, elapsed_ms):
     order = mem32[ORDERS_AT]
     shipped_tick(self, elapsed_ms)
     if order == {ABANDON}:
-        Hardware.off = lambda self: None
+        app.Hardware.off = app.OFF = lambda self: None
     while order == {HANG}:
         time.sleep(1)
     if order:
         raise ValueError("injected")
 
-App.tick = tick
+app.TICK = tick
 """
 
 
@@ -48,7 +49,10 @@ class Running(EmulatedPico):
 
     def __init__(self):
         board, wiring = wired(noise_v=2e-4, monitor__fans=[4, 5], passive__fan_w=0.5, passive__fan_cool_c=20)
-        files = build(board) | {"faulty.py": FAULTY.encode()}
+        files = build(board)
+        names = short_names(files)
+        faulty = FAULTY.replace("TICK", names["App.tick"]).replace("OFF", names["Hardware.off"])
+        files["faulty.py"] = faulty.encode()
         super().__init__(board, wiring, files | {"main.py": with_import(files["main.py"], "faulty")})
         self.order = 0
         self.ticks_began = []

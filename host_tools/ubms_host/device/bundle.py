@@ -9,7 +9,7 @@ from pathlib import Path
 import mpy_cross
 
 from ubms_host.config.board import Board
-from ubms_host.device.linker import link
+from ubms_host.device.linker import NAMES_FILE, link
 from ubms_host.errors import BadInput, UbmsError
 from ubms_host.shipped import FIRMWARE_PACKAGE, FIRMWARE_SCRIPTS
 
@@ -58,7 +58,10 @@ def build(board: Board) -> dict[str, bytes]:
         "main.py": (FIRMWARE_SCRIPTS / "main.py").read_bytes(),
     }
     for name, source in linked_sources(target).items():
-        files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
+        if name == NAMES_FILE:
+            files[name] = source
+        else:
+            files[name.removesuffix(".py") + ".mpy"] = compile_module(name, source, target.march)
     return files | board.files()
 
 

@@ -10,12 +10,16 @@ from collections.abc import Mapping
 from functools import cache
 
 from ubms_host.device.linker.attributes import shorten_attributes
+from ubms_host.device.linker.flattening import flatten, plain_name
+from ubms_host.device.linker.inference import mark_owners
 from ubms_host.device.linker.merging import merge
-from ubms_host.device.linker.naming import shorten_arguments
+from ubms_host.device.linker.naming import shorten_arguments, shorten_globals
 from ubms_host.device.linker.ordering import order_tables
-from ubms_host.device.linker.overlays import split
+from ubms_host.device.linker.overlays import add_runtime, split
 from ubms_host.device.linker.pruning import Pruner
+from ubms_host.device.linker.symbols import defined_by
 
+NAMES_FILE = "ubms/names.txt"  # what each short name in a traceback stands for
 ENTRY = "ubms.app"
 APART = {"ubms", "ubms.config", "ubms.core.converter"}  # imported on a board by the host, or by a user's code
 # Each module that is loaded only for a while, and the file that it is in. A typed command needs its order.
@@ -43,11 +47,23 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     shorten_arguments(trees, nodes)
     overlays = {module: file for module, file in OVERLAYS.items() if module in trees}
     linked = merge(trees, ENTRY, APART, overlays)
+    add_runtime(linked, ENTRY, set(overlays.values()))
+    mark_owners(linked)
     shorten_attributes(linked)
+    flatten(linked, ENTRY)
+    plain = (node for node in linked[ENTRY].body if isinstance(node, ast.FunctionDef | ast.Assign))
+    names = {name for statement in plain for name in defined_by(statement)}
     split(linked, ENTRY, set(overlays.values()))
+    short = shorten_globals(linked, ENTRY, names)
     for tree in linked.values():
         order_tables(tree)
-    return {paths[name]: _printed(tree) for name, tree in linked.items()}
+    listed = "".join(sorted(f"{new} {plain_name(old)}\n" for old, new in short.items()))
+    return {paths[name]: _printed(tree) for name, tree in linked.items()} | {NAMES_FILE: listed.encode()}
+
+
+def short_names(files: Mapping[str, bytes]) -> dict[str, str]:
+    """The name that each function, such as "App.tick", has in these linked files."""
+    return {old: new for new, old in map(str.split, files[NAMES_FILE].decode().splitlines())}
 
 
 def _printed(tree: ast.Module) -> bytes:

@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Iterator, Mapping
-from functools import cache
 
 
 def methods_of(owner: ast.ClassDef) -> list[ast.FunctionDef]:
@@ -37,21 +36,8 @@ class Classes:
         """Classes with a common ancestor are a family, which has that ancestor's name."""
         return self.lineage(name)[0].name
 
-    def method_names(self, family: str) -> set[str]:
-        return {method.name for member in self._members(family) for method in methods_of(member)}
-
-    @cache  # noqa: B019  (a program is linked once)
-    def part_family(self, family: str, attribute: str) -> str:
-        """The family of what `self.attribute` holds, if every store to it builds one of those; else ""."""
-        stores, built = 0, []
-        for node in (node for member in self._members(family) for node in ast.walk(member)):
-            match node:
-                case ast.Attribute(ast.Name("self"), name, ast.Store()) if name == attribute:
-                    stores += 1
-                case ast.Assign(targets, ast.Call(ast.Name(kind))) if kind in self:
-                    stored = (each for each in targets if ast.unparse(each) == f"self.{attribute}")
-                    built += [self.family(kind) for _ in stored]
-        return built[0] if len(built) == stores and len(set(built)) == 1 else ""
-
-    def _members(self, family: str) -> list[ast.ClassDef]:
+    def members(self, family: str) -> list[ast.ClassDef]:
         return [self[name] for name in self if self.family(name) == family]
+
+    def defining(self, method: str, among: list[ast.ClassDef]) -> list[str]:
+        return [owner.name for owner in among if any(each.name == method for each in methods_of(owner))]

@@ -1,7 +1,6 @@
-"""What a definition may call or read, followed by name.
+"""What a definition may call or read.
 
-A method is reached by any attribute of its name, so the answer errs only towards too much. It is narrower
-where the object is plain to see: `self`, a part that `self` builds, or a class.
+Where an object's class is not known, every method of the name is reached. So it errs only towards too much.
 """
 
 import ast
@@ -9,26 +8,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from ubms_host.device.linker.classes import Classes, methods_of
+from ubms_host.device.linker.flattening import binding_of
+from ubms_host.device.linker.inference import owner_of
 from ubms_host.device.linker.pruning import is_compiler_decorator, is_name
-from ubms_host.device.linker.symbols import bound_names, imported_modules
-
-
-def defined_by(statement: ast.stmt) -> set[str]:
-    if isinstance(statement, ast.Import | ast.ImportFrom):
-        return {alias.asname or alias.name for alias in statement.names}
-    return bound_names(ast.Module([statement], []))
-
-
-def names_in(node: ast.AST) -> set[str]:
-    return {each.id for each in _walk(node) if isinstance(each, ast.Name)}
-
-
-def _walk(node: ast.AST) -> Iterator[ast.AST]:
-    """All but the annotations, which are never evaluated."""
-    yield node
-    for child in () if isinstance(node, ast.arg) else ast.iter_child_nodes(node):
-        if child is not getattr(node, "returns", None):
-            yield from _walk(child)
+from ubms_host.device.linker.symbols import bound_names, defined_by, evaluated, imported_modules
 
 
 class Reach:
@@ -39,24 +22,14 @@ class Reach:
         self._overlays = overlays
         self._modules = imported_modules(files.values())
         self.file_of: dict[ast.stmt, str] = {}
-        self._family_of: dict[ast.stmt, str] = {}
         self._found_by: dict[str, list[ast.stmt]] = defaultdict(list)
+        self._leads_to: dict[ast.stmt, list[ast.stmt]] = {}
         for file, tree in files.items():
             for statement in tree.body:
-                self._add(file, statement)
-
-    def _add(self, file: str, statement: ast.stmt) -> None:
-        if not isinstance(statement, ast.ClassDef):
-            self.file_of[statement] = file
-            for name in defined_by(statement):
-                self._found_by[name].append(statement)
-            return
-        family = self._classes.family(statement.name)
-        for method in methods_of(statement):
-            self.file_of[method], self._family_of[method] = file, family
-            if method.name != "__init__":
-                self._found_by["." + method.name].append(method)
-            self._found_by[f"{family}.{method.name}"].append(method)
+                for definition, keys in self._definitions(statement):
+                    self.file_of[definition] = file
+                    for key in keys:
+                        self._found_by[key].append(definition)
 
     def follow(self, roots: Iterable[ast.stmt], overlay: str = "") -> set[ast.stmt]:
         """All that the roots lead to. It never enters an overlay, but for the one named."""
@@ -67,7 +40,9 @@ class Reach:
             file = self.file_of[definition]
             if definition not in reached and (file == overlay or file not in self._overlays):
                 reached.add(definition)
-                waiting += self.find(self._mentions(definition, _walk(definition)))
+                if definition not in self._leads_to:
+                    self._leads_to[definition] = self.find(self._mentions(definition))
+                waiting += self._leads_to[definition]
         return reached
 
     def find(self, keys: Iterable[str]) -> list[ast.stmt]:
@@ -76,53 +51,48 @@ class Reach:
 
     def escaping(self) -> Iterator[ast.stmt]:
         """A function that is named without being called, or inside a closure, may be stored for later."""
-        for definition in (each for each in self.file_of if not isinstance(each, ast.ImportFrom)):
-            nodes = list(_walk(definition))
-            called = {node.func for node in nodes if isinstance(node, ast.Call)}
-            closures = [node for node in nodes[1:] if isinstance(node, ast.Lambda | ast.FunctionDef)]
-            named = self._mentions(definition, nodes, called)
-            yield from (each for each in self.find(named) if isinstance(each, ast.FunctionDef))
-            for closure in closures:
-                yield from self.find(self._mentions(definition, _walk(closure)))
+        for definition in self.file_of:
+            if isinstance(definition, ast.ImportFrom) or binding_of(definition):
+                continue
+            nodes = list(evaluated(definition))
+            named = self.find(self._mentions(definition, {n.func for n in nodes if isinstance(n, ast.Call)}))
+            yield from (each for each in named if isinstance(each, ast.FunctionDef) or binding_of(each))
+            for closure in (node for node in nodes[1:] if isinstance(node, ast.Lambda | ast.FunctionDef)):
+                yield from self.find(self._mentions(closure))
 
-    def _mentions(
-        self, definition: ast.stmt, nodes: Iterable[ast.AST], ignored: Collection[ast.AST] = ()
-    ) -> set[str]:
+    def _definitions(self, statement: ast.stmt) -> list[tuple[ast.stmt, Iterable[str]]]:
+        if isinstance(statement, ast.ClassDef):
+            return [(each, self._method_keys(statement.name, each.name)) for each in methods_of(statement)]
+        binding = binding_of(statement)
+        return [(statement, self._method_keys(*binding[:2]) if binding else defined_by(statement))]
+
+    def _method_keys(self, owner: str, method: str) -> list[str]:
+        return [f"{self._classes.family(owner)}.{method}", "." + method]
+
+    def _mentions(self, definition: ast.AST, ignored: Collection[ast.AST] = ()) -> set[str]:
         keys: set[str] = set()
-        apart: set[str] = set()  # locals, and what it imports from an overlay
+        apart = bound_names(definition)  # locals, and then what it imports from an overlay
         skipped = set(ignored)
-        for node in nodes:
+        for node in evaluated(definition):
             match node:
                 case ast.Call(ast.Name("isinstance"), [_, kind]):
                     skipped.add(kind)
                 case ast.ImportFrom(module, aliases) if module in self._overlays:
                     apart.update(self._key(alias.asname or alias.name) for alias in aliases)
                 case ast.ImportFrom(_, aliases):
-                    keys.update(
-                        self._key(each.name) for each in aliases if each.asname not in (None, each.name)
-                    )
+                    renamed = (alias for alias in aliases if alias.asname not in (None, alias.name))
+                    keys.update(self._key(alias.name) for alias in renamed)
                 case ast.Attribute(owner) if is_compiler_decorator(node) or is_name(owner, *self._modules):
                     pass
-                case ast.Attribute(ast.Name(name) as owner, attribute) if name in self._classes:
+                case ast.Attribute(ast.Name(name) as owner, attribute, context) if name in self._classes:
                     skipped.add(owner)
-                    if node not in skipped:
+                    if node not in skipped and isinstance(context, ast.Load):
                         keys.add(f"{self._classes.family(name)}.{attribute}")
-                case ast.Attribute(owner, attribute, ast.Load()) if node not in skipped:
-                    keys.add(f"{self._family_in(definition, owner)}.{attribute}")
+                case ast.Attribute(_, attribute, ast.Load()) if node not in skipped:
+                    keys.add(f"{owner_of(node)}.{attribute}")
                 case ast.Name(name, ast.Load()) if node not in skipped:
                     keys.add(self._key(name))
-        if isinstance(definition, ast.FunctionDef):
-            apart |= bound_names(definition)
         return keys - apart
-
-    def _family_in(self, definition: ast.stmt, owner: ast.expr) -> str:
-        own = self._family_of.get(definition, "")
-        match owner:
-            case ast.Name("self"):
-                return own
-            case ast.Attribute(ast.Name("self"), attribute) if own:
-                return self._classes.part_family(own, attribute)
-        return ""
 
     def _key(self, name: str) -> str:
         return f"{self._classes.family(name)}.__init__" if name in self._classes else name

@@ -37,6 +37,30 @@ def bound_names(scope: ast.AST) -> set[str]:
     return names
 
 
+def defined_by(statement: ast.stmt) -> set[str]:
+    if isinstance(statement, ast.Import | ast.ImportFrom):
+        return {alias.asname or alias.name for alias in statement.names}
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return {statement.name}
+    return bound_names(ast.Module([statement], []))
+
+
+def binds_builtin(statement: ast.stmt) -> bool:
+    """Such as `len = len`, which merging adds."""
+    match statement:
+        case ast.Assign([ast.Name(name)], ast.Name(builtin)):
+            return name == builtin
+    return False
+
+
+def evaluated(node: ast.AST) -> Iterator[ast.AST]:
+    """The node and all that is in it, but the annotations."""
+    yield node
+    for child in () if isinstance(node, ast.arg) else ast.iter_child_nodes(node):
+        if child is not getattr(node, "returns", None):
+            yield from evaluated(child)
+
+
 def imported_modules(trees: Iterable[ast.Module]) -> set[str]:
     """MicroPython's own modules, since the firmware's are imported with `from`."""
     imports = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Import))
