@@ -95,7 +95,7 @@ def timed({arguments}):
     mem32[MARK] = {ends}
     return result
 {function} = timed
-if getattr(app.{owner}, "{method}", None) is shipped_{number}:
+if getattr(getattr(app, "{owner}", None), "{method}", None) is shipped_{number}:
     app.{owner}.{method} = timed"""
 
 

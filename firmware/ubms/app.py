@@ -46,8 +46,6 @@ class App:
         requests, tick_ms = self.requests, self._tick_ms
         ticks_ms, ticks_diff, ticks_add = time.ticks_ms, time.ticks_diff, time.ticks_add
         watchdog = port.watchdog(tick_ms + _SAVE_MS)
-        gc.collect()
-        self.recorder.reserve()
         self.hardware.frontend.start(self.sample)
         gc.collect()
         requests.free_bytes = gc.mem_free()  # type: ignore[attr-defined]
@@ -141,6 +139,9 @@ def main() -> None:
         return
     try:
         overlay.unload()
+        gc.collect()
+        app.recorder.reserve()
+        overlay.clear_frame_room()
         app.run()
     finally:
         app.hardware.off()  # after an exception the watchdog restarts the board, and counts it

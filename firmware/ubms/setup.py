@@ -36,6 +36,7 @@ def build() -> "App | None":
     state = State(config)
     sample = Sample(config["cells"], config["sensors"])
     del config
+    state.config.forget_tables("cell_sensor")
     gc.collect()
     return App(hardware, state, sample, Recorder(state, sample, header, file))
 

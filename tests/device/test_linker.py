@@ -37,12 +37,12 @@ def run_linked(**modules):
         board.run(0.1)
         assert not board.crashes
         printed = board.read().decode().splitlines()[0]
-    sources = {new: old for old, new in short_names(files).items()}
-    return printed, {
-        path[5:-3]: re.sub(r"\w+", lambda word: sources.get(word[0], word[0]), text.decode())
-        for path, text in files.items()
-        if path.endswith(".py")
-    }
+    return printed, {path[5:-3]: with_long_names(files, path) for path in files if path.endswith(".py")}
+
+
+def with_long_names(files, path):
+    long = {new: old for old, new in short_names(files, path).items()}
+    return re.sub(r"(?<![.\w])\w+", lambda word: long.get(word[0], word[0]), files[path].decode())
 
 
 def test_a_constant_is_folded_into_other_modules_by_name_and_by_attribute():
@@ -192,7 +192,9 @@ def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropyt
     app = b"class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): Part()"
     linked = link({"ubms/__init__.py": b"", "ubms/app.py": app}, "rp2")["ubms/app.py"]
     names = re.findall(r"self\.(\w+)", linked.decode())
-    assert run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout == "[1, 2, 3]\n"
+    assert (
+        run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout == "[1, 2, 3, 4]\n"
+    )  # and its kind
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def tick(self, elapsed_ms):
     order = mem32[ORDERS_AT]
     shipped_tick(self, elapsed_ms)
     if order == {ABANDON}:
-        app.Hardware.off = app.OFF = lambda self: None
+        app.OFF = lambda self: None
     while order == {HANG}:
         time.sleep(1)
     if order:

@@ -40,8 +40,12 @@ class State:
     def configure(self) -> None:
         """Bring every part in line with the settings. Allocates."""
         self.settings.configure(self.config)
-        for part in (self.falling, self.protection, self.switches, self.estimator, self.balancer, self.power):
-            part.configure(self.config)
+        self.falling.configure(self.config)
+        self.protection.configure(self.config)
+        self.switches.configure(self.config)
+        self.estimator.configure(self.config)
+        self.balancer.configure(self.config)
+        self.power.configure(self.config)
 
 
 def step(state: State, sample: Sample) -> Outputs:

@@ -173,12 +173,15 @@ class Console:
         """This may have to load the commands from flash. Protection goes on if that fails."""
         self._entered = False
         try:
+            if not self._kept_ms:
+                overlay.fill_frame_room()
             self._reply = self._answer(self._last_line.decode())
             self._kept_ms = _KEPT_MS
         except Exception as error:
             self._reply = iter((f"The commands do not load ({error!r}). Hold the strap pin and flash.",))
             self._kept_ms = 0
             overlay.unload()
+        overlay.clear_frame_room()
 
     def _continue_reply(self, reply: "Reply") -> None:
         for line in reply:

@@ -47,7 +47,7 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     shorten_arguments(trees, nodes)
     overlays = {module: file for module, file in OVERLAYS.items() if module in trees}
     linked = merge(trees, ENTRY, APART, overlays)
-    add_runtime(linked, ENTRY, set(overlays.values()))
+    add_runtime(linked[ENTRY], set(overlays.values()))
     mark_owners(linked)
     shorten_attributes(linked)
     flatten(linked, ENTRY)
@@ -57,13 +57,18 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     short = shorten_globals(linked, ENTRY, names)
     for tree in linked.values():
         order_tables(tree)
-    listed = "".join(sorted(f"{new} {plain_name(old)}\n" for old, new in short.items()))
+    listed = "".join(
+        sorted(
+            f"{paths[file]} {new} {plain_name(old)}\n" for file in short for old, new in short[file].items()
+        )
+    )
     return {paths[name]: _printed(tree) for name, tree in linked.items()} | {NAMES_FILE: listed.encode()}
 
 
-def short_names(files: Mapping[str, bytes]) -> dict[str, str]:
-    """The name that each function, such as "App.tick", has in these linked files."""
-    return {old: new for new, old in map(str.split, files[NAMES_FILE].decode().splitlines())}
+def short_names(files: Mapping[str, bytes], path: str = "ubms/app.py") -> dict[str, str]:
+    """The name that each function, such as "App.tick", has in one of these linked files."""
+    rows = map(str.split, files[NAMES_FILE].decode().splitlines())
+    return {old: new for file, new, old in rows if file == path}
 
 
 def _printed(tree: ast.Module) -> bytes:

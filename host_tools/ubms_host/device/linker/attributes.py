@@ -15,12 +15,13 @@ from ubms_host.device.linker.inference import owner_of
 from ubms_host.device.linker.pruning import is_name
 from ubms_host.device.linker.symbols import imported_modules
 
+_KIND = "_kind_number"
 _FINDER = "attributes"  # in core/snapshot.py: the one function through which the firmware reflects
 
 # With a part's own interned string, `getattr` need not search all of MicroPython's names for it.
 _FINDING = """
 held = {{_: _ for _ in {part}.__dict__}}
-words = {tables!r}[type({part}).__name__].split()
+words = {tables!r}[{part}.{kind}].split()
 return {{words[_]: held[words[_ + 1]] for _ in range(0, len(words), 2) if words[_ + 1] in held}}
 """
 
@@ -30,6 +31,7 @@ _Key = tuple[str, str]
 
 def shorten_attributes(files: Mapping[str, ast.Module]) -> None:
     classes = Classes(files)
+    _number_kinds(classes)
     nodes = (node for tree in files.values() for node in ast.walk(tree))
     uses = [(owner_of(node), node) for node in nodes if isinstance(node, ast.Attribute)]
     kept, shared = _kept(files, classes), {node.attr for family, node in uses if not family}
@@ -49,14 +51,21 @@ def shorten_attributes(files: Mapping[str, ast.Module]) -> None:
 
     for family, node in uses:
         node.attr = renamed(family, node.attr)
-    public = {name: [each for each in stored[name] if each[0] != "_"] for name in classes}
-    _fill_finder(
-        files,
-        {
-            name: " ".join(f"{each} {renamed(classes.family(name), each)}" for each in attributes)
-            for name, attributes in public.items()
-        },
+    tables = tuple(
+        " ".join(f"{each} {renamed(classes.family(name), each)}" for each in stored[name] if each[0] != "_")
+        for name in classes
     )
+    _fill_finder(files, tables, renamed("", _KIND))
+
+
+def _number_kinds(classes: Classes) -> None:
+    """Each object gets its class's number, since flattening may leave it without a class of its own."""
+    for number, name in enumerate(classes):
+        for method in methods_of(classes[name]):
+            if method.name == "__init__":
+                if any(isinstance(node, ast.Return) for node in ast.walk(method)):
+                    raise ValueError(f"the linker needs the constructor of {name} to run to its end")
+                method.body += ast.parse(f"self.{_KIND} = {number}").body
 
 
 def _stored(owners: list[ast.ClassDef]) -> list[str]:
@@ -98,8 +107,8 @@ def _slots(objects: Collection[Collection[_Key]]) -> dict[_Key, int]:
     return slots
 
 
-def _fill_finder(files: Mapping[str, ast.Module], tables: Mapping[str, str]) -> None:
+def _fill_finder(files: Mapping[str, ast.Module], tables: tuple[str, ...], kind: str) -> None:
     for function in (node for tree in files.values() for node in tree.body):
         if isinstance(function, ast.FunctionDef) and function.name == _FINDER:
             part = function.args.args[0].arg
-            function.body = ast.parse(_FINDING.format(part=part, tables=tables)).body
+            function.body = ast.parse(_FINDING.format(part=part, tables=tables, kind=kind)).body

@@ -9,9 +9,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from ubms_host.device.linker.classes import Classes, methods_of
+from ubms_host.device.linker.symbols import imported_modules
 
 _Variable = tuple[ast.AST | str, str]  # a local of a function, or an attribute of a family
-_UNKNOWN, _NONE = "", "None"
+_UNKNOWN, _NONE, _BUILT_IN = "", "None", "a module"
 
 
 def owner_of(node: ast.Attribute) -> str:
@@ -24,12 +25,16 @@ def mark_owners(files: Mapping[str, ast.Module]) -> None:
     for function in inference.functions:
         for node in ast.walk(function):
             if isinstance(node, ast.Attribute):
-                node.family = inference.family_of(node.value, function).replace(_NONE, _UNKNOWN)  # type: ignore[attr-defined]
+                family = inference.family_of(node.value, function)
+                vars(node)["family"] = _UNKNOWN if family == _NONE else family
 
 
 class _Inference:
     def __init__(self, files: Mapping[str, ast.Module]) -> None:
         self._classes = Classes(files)
+        self._modules = imported_modules(files.values())
+        imports = (node for tree in files.values() for node in tree.body if isinstance(node, ast.ImportFrom))
+        self._aliases = {alias.asname: alias.name for node in imports for alias in node.names}
         self.functions: dict[ast.FunctionDef, str] = {}  # and the family of a method
         for node in (node for tree in files.values() for node in tree.body):
             if isinstance(node, ast.ClassDef):
@@ -50,14 +55,19 @@ class _Inference:
         match node:
             case ast.Name("self") | ast.Call(ast.Name("super")):
                 return self.functions[function]
+            case ast.Name(name) if not self._sources[function, name]:
+                return _BUILT_IN if name in self._modules else _UNKNOWN
             case ast.Name(name):
                 return self._held_in((function, name))
             case ast.Attribute(owner, name) if family := self.family_of(owner, function):
                 return self._held_in((family, name))
-            case ast.Call(ast.Name(name)) if name in self._classes:
-                return self._classes.family(name)
-            case ast.arg(_, ast.Name(name) | ast.Constant(str(name))):
-                return self._annotated(name.removesuffix(" | None"))
+            case ast.Call(ast.Name(name)):
+                name = self._aliases.get(name, name)
+                return self._classes.family(name) if name in self._classes else self._returned(_UNKNOWN, name)
+            case ast.Call(ast.Attribute(owner, name)) if family := self.family_of(owner, function):
+                return self._returned(family, name)
+            case ast.arg(_, annotation):
+                return self._annotated(annotation)
             case ast.IfExp(_, one, other):
                 return _agreed({self.family_of(one, function), self.family_of(other, function)})
             case ast.Constant(None):
@@ -70,8 +80,14 @@ class _Inference:
             self._found[variable] = _agreed({self.family_of(*each) for each in self._sources[variable]})
         return self._found[variable]
 
-    def _annotated(self, name: str) -> str:
+    def _returned(self, family: str, name: str) -> str:
+        named = (each for each, owner in self.functions.items() if (owner, each.name) == (family, name))
+        return _agreed({self._annotated(function.returns) for function in named})
+
+    def _annotated(self, annotation: ast.expr | None) -> str:
         """Merging numbers the classes that share a name, but leaves the annotations as they are."""
+        written = ast.unparse(annotation).strip("'") if annotation else ""
+        name = written.removesuffix(" | None").rpartition(".")[2]
         shared = any(re.fullmatch(rf"{re.escape(name)}_\d+", other) for other in self._classes)
         return self._classes.family(name) if name in self._classes and not shared else _UNKNOWN
 

@@ -34,26 +34,35 @@ def shorten_arguments(trees: Mapping[str, ast.Module], nodes: list[ast.AST]) -> 
                     node.names = [short.get(name, name) for name in node.names]
 
 
-def shorten_globals(files: Mapping[str, ast.Module], entry: str, names: set[str]) -> dict[str, str]:
-    """Each of these that the entry module keeps gets a slot of its own there. Returns their new names."""
-    resident = {name for statement in files[entry].body for name in defined_by(statement)}
+def shorten_globals(
+    files: Mapping[str, ast.Module], entry: str, names: set[str]
+) -> dict[str, dict[str, str]]:
+    """Returns what became of those names in each file. The copies in other files share the entry's names."""
+    defined = {
+        file: {name for node in tree.body for name in defined_by(node)} for file, tree in files.items()
+    }
     names = names - _KEPT
-    kept = [*(resident - names), *_OF_EVERY_MODULE]
-    size = table_size(len(resident) + len(_OF_EVERY_MODULE))
-    taken = {hash_of(name) % size for name in kept}
-    free = [slot for slot in range(1, size + 1) if slot % size not in taken]
-    staying = sorted(resident & names)
-    # The free slots are spread out, so that kept names which collide soon find one.
-    slots = {name: free[place * len(free) // len(staying)] for place, name in enumerate(staying)}
-    spare = (slot for slot in count(1) if slot not in slots.values())
-    short = {name: name_hashing_to(slots.get(name) or next(spare)) for name in sorted(names)}
-    for tree in files.values():
-        _rename(tree, short)
+    resident = _in_own_slots(defined[entry] & names, [*(defined[entry] - names), *_OF_EVERY_MODULE])
+    short = {}
+    for file in files:
+        short[file] = {name: new for name, new in resident.items() if name in defined[file]}
+        unused = (new for new in map(name_hashing_to, count(1)) if new not in short[file].values())
+        for name in sorted(defined[file] & names - resident.keys()):
+            short[file][name] = next(unused)
+    for file, tree in files.items():
+        _rename(tree, short[file], short)
     return short
 
 
-def _rename(tree: ast.Module, short: Mapping[str, str]) -> None:
-    defined = {name for statement in tree.body for name in defined_by(statement)}
+def _in_own_slots(names: set[str], kept: list[str]) -> dict[str, str]:
+    """The slots that stay free are spread out, so that kept names which collide soon find one."""
+    size = table_size(len(names) + len(kept))
+    taken = {hash_of(name) % size for name in kept}
+    free = [slot for slot in range(1, size + 1) if slot % size not in taken]
+    return {name: name_hashing_to(free[k * len(free) // len(names)]) for k, name in enumerate(sorted(names))}
+
+
+def _rename(tree: ast.Module, short: Mapping[str, str], of_file: Mapping[str, Mapping[str, str]]) -> None:
     for statement in tree.body:
         nodes = list(evaluated(statement))
         local = {name for node in nodes if opens_scope(node) for name in bound_names(node)}
@@ -63,8 +72,9 @@ def _rename(tree: ast.Module, short: Mapping[str, str]) -> None:
             nodes = nodes[:2]  # the statement, and the name that it binds
         for node in nodes:
             match node:
-                case ast.Name(name) if name in defined - local:
+                case ast.Name(name) if name not in local:
                     node.id = short.get(name, name)
-                case ast.alias(name) if name in short:
-                    within_function = not isinstance(statement, ast.ImportFrom)
-                    node.name, node.asname = short[name], node.asname or name if within_function else None
+                case ast.ImportFrom(str(module), aliases) if module in of_file:
+                    for alias in (each for each in aliases if each.name in of_file[module]):
+                        alias.asname = None if node is statement else alias.asname or alias.name
+                        alias.name = of_file[module][alias.name]

@@ -14,7 +14,6 @@ from ubms_host.device.linker.reach import Reach
 from ubms_host.device.linker.symbols import binds_builtin, defined_by, evaluated
 
 _MAIN, _UNLOAD = "main", "unload"
-_FRAME_BYTES = 2048
 
 # MicroPython's `del` leaves the value in its slot, where the collector still finds it.
 _RUNTIME = """
@@ -33,7 +32,6 @@ def unload():
             del sys.modules[name]
             package, _, name = name.rpartition(".")
             setattr(sys.modules[package], name, None)
-    sys.modules[{package!r}].frames = None
 """
 
 
@@ -53,16 +51,9 @@ def split(files: Mapping[str, ast.Module], entry: str, overlays: Collection[str]
     program.body = [node for node in program.body if node in resident]
 
 
-def add_runtime(files: Mapping[str, ast.Module], entry: str, overlays: Collection[str]) -> None:
-    """Until the first `unload`, the package holds a block, which then leaves a hole at the heap's bottom.
-
-    A bytecode function of over 11 words takes its frame from the first hole that fits. In a full heap that
-    search costs 13,000 cycles a call.
-    """
-    package, program = entry.partition(".")[0], files[entry]
-    runtime = ast.parse(_RUNTIME.format(overlays=tuple(sorted(overlays)), package=package))
+def add_runtime(program: ast.Module, overlays: Collection[str]) -> None:
+    runtime = ast.parse(_RUNTIME.format(overlays=tuple(sorted(overlays))))
     program.body = runtime.body + [node for node in program.body if _UNLOAD not in defined_by(node)]
-    files[package].body[:0] = ast.parse(f"frames = bytearray({_FRAME_BYTES})").body
 
 
 def _runs_unnamed(statement: ast.stmt) -> bool:

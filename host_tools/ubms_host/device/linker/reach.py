@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from ubms_host.device.linker.classes import Classes, methods_of
 from ubms_host.device.linker.flattening import binding_of
 from ubms_host.device.linker.inference import owner_of
-from ubms_host.device.linker.pruning import is_compiler_decorator, is_name
-from ubms_host.device.linker.symbols import bound_names, defined_by, evaluated, imported_modules
+from ubms_host.device.linker.pruning import is_compiler_decorator
+from ubms_host.device.linker.symbols import bound_names, defined_by, evaluated
 
 
 class Reach:
@@ -20,7 +20,6 @@ class Reach:
     def __init__(self, files: Mapping[str, ast.Module], overlays: Collection[str]) -> None:
         self._classes = Classes(files)
         self._overlays = overlays
-        self._modules = imported_modules(files.values())
         self.file_of: dict[ast.stmt, str] = {}
         self._found_by: dict[str, list[ast.stmt]] = defaultdict(list)
         self._leads_to: dict[ast.stmt, list[ast.stmt]] = {}
@@ -82,7 +81,7 @@ class Reach:
                 case ast.ImportFrom(_, aliases):
                     renamed = (alias for alias in aliases if alias.asname not in (None, alias.name))
                     keys.update(self._key(alias.name) for alias in renamed)
-                case ast.Attribute(owner) if is_compiler_decorator(node) or is_name(owner, *self._modules):
+                case ast.Attribute() if is_compiler_decorator(node):
                     pass
                 case ast.Attribute(ast.Name(name) as owner, attribute, context) if name in self._classes:
                     skipped.add(owner)
