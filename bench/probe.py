@@ -73,11 +73,10 @@ def idle(self, due):
         mem32[MARK] = {_NUMBER} + gc.mem_alloc()
     elif order == {_COLLECT}:
         gc.enable()
-        gc.collect()
-        mem32[MARK] = {_NUMBER} + gc.mem_free()
+        mem32[MARK] = {_NUMBER} + app.{{collect}}()
     elif order == {_TIME_PARTS}:
         import timed
-        gc.collect()
+        app.{{collect}}()
         nothing(self)
     shipped_idle(self, due)
     mem32[MARK] = {_TICK_BEGINS}
@@ -150,7 +149,7 @@ class Probe:
         self.wiring = Wiring(board, pack, noise_v=2e-4)
         self.files = build(board)
         names = short_names(self.files)
-        marking = _PROBE.format(save=names["App.save"], idle=names["App.idle"])
+        marking = _PROBE.format(save=names["App.save"], idle=names["App.idle"], collect=names["collect"])
         probe = {
             "main.py": with_import(self.files["main.py"], "probe"),
             "probe.mpy": compile_module("probe.py", marking.encode(), "armv6m"),

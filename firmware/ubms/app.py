@@ -1,10 +1,9 @@
 """The fixed-rate loop: sample, step, actuate, report, feed the watchdog."""
 
-import gc
 import sys
 import time
 
-from ubms import core, overlay
+from ubms import core, heap
 from ubms.drivers.hardware import Hardware, port
 from ubms.keeper import Keeper
 from ubms.link.console import Console
@@ -47,8 +46,7 @@ class App:
         ticks_ms, ticks_diff, ticks_add = time.ticks_ms, time.ticks_diff, time.ticks_add
         watchdog = port.watchdog(tick_ms + _SAVE_MS)
         self.hardware.frontend.start(self.sample)
-        gc.collect()
-        requests.free_bytes = gc.mem_free()  # type: ignore[attr-defined]
+        requests.free_bytes = heap.collect()
         watchdog.feed()
         last = due = ticks_ms()
         while not requests.leaving:
@@ -100,7 +98,7 @@ class App:
         self.keeper.save(self.requests.wants_save)
         self.requests.wants_save = False
         self._flags = SAVED
-        gc.collect()
+        heap.collect()
 
     def mark_for_maintenance(self) -> None:
         """The watchdog cannot be stopped, so maintenance takes a restart, and main.py must know of it."""
@@ -138,10 +136,9 @@ def main() -> None:
     if not app:
         return
     try:
-        overlay.unload()
-        gc.collect()
+        heap.unload()
+        heap.collect()
         app.recorder.reserve()
-        overlay.clear_frame_room()
         app.run()
     finally:
         app.hardware.off()  # after an exception the watchdog restarts the board, and counts it

@@ -45,11 +45,6 @@ class Config:
         for prefix in prefixes:
             self.values = {key: value for key, value in self.values.items() if not key.startswith(prefix)}
 
-    def forget_tables(self, kept: str) -> None:
-        """Whoever needs a table after start-up holds it, perhaps in a narrower copy."""
-        values = self.values.items()
-        self.values = {key: value for key, value in values if key == kept or not isinstance(value, array)}
-
     def text(self, key: str) -> str:
         text: str = self.values[key]
         return text

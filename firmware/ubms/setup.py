@@ -14,6 +14,7 @@ from ubms.sample import Sample
 from ubms.viper import const
 
 _CTRL_C = const(3)
+_READ_ONCE = ("cell.grid", "cell_names", "sensor_module")
 
 
 def build() -> "App | None":
@@ -36,7 +37,7 @@ def build() -> "App | None":
     state = State(config)
     sample = Sample(config["cells"], config["sensors"])
     del config
-    state.config.forget_tables("cell_sensor")
+    state.config.forget(*_READ_ONCE)
     gc.collect()
     return App(hardware, state, sample, Recorder(state, sample, header, file))
 

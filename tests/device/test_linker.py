@@ -98,7 +98,7 @@ def test_private_attributes_survive_inheritance_and_keywords_keep_their_names():
 
 
 OVERLAID = {
-    "overlay": "def unload(): pass",
+    "heap": "def unload(): pass",
     "parts": """
         WORDS = ("words of the set-up",)
         def only_at_boot(): return len(WORDS)
@@ -117,14 +117,14 @@ OVERLAID = {
     "setup": "from ubms.parts import Part\ndef build(): return Part()",
     "app": """
         import sys
-        from ubms import overlay
+        from ubms import heap
         from ubms.parts import Part
         def _build():
             from ubms.setup import build
             return build()
         def main():
             part = _build()
-            overlay.unload()
+            heap.unload()
             loaded = "ubms.setup" in sys.modules
             print(part.total(), isinstance(part, Part), loaded, _build().total())
     """,
@@ -192,9 +192,8 @@ def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropyt
     app = b"class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): Part()"
     linked = link({"ubms/__init__.py": b"", "ubms/app.py": app}, "rp2")["ubms/app.py"]
     names = re.findall(r"self\.(\w+)", linked.decode())
-    assert (
-        run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout == "[1, 2, 3, 4]\n"
-    )  # and its kind
+    hashes = run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout
+    assert hashes == "[1, 2, 3, 4]\n"  # the linker adds one for the object's kind
 
 
 @pytest.mark.parametrize(

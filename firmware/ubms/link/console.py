@@ -4,10 +4,9 @@ While a host records, text travels in TEXT frames, and the host acknowledges eac
 seven bits of its CRC's four bytes, each with the top bit set, and then the byte 06.
 """
 
-import gc
 from io import BytesIO
 
-from ubms import overlay
+from ubms import heap
 from ubms.link.outbox import PAYLOAD, TEXT
 from ubms.link.recorder import Recorder
 from ubms.viper import const
@@ -69,11 +68,11 @@ class Console:
         if self._kept_ms and not self._reply:
             self._kept_ms = max(self._kept_ms - elapsed_ms, 0)
             if not self._kept_ms:
-                overlay.unload()
+                heap.unload()
                 self._littered = True
-        if self._littered and left_ms > _COLLECT_MS:  # garbage slows each call whose frame is on the heap
+        if self._littered and left_ms > _COLLECT_MS:
             self._littered = False
-            gc.collect()
+            heap.collect()
 
     def serve(self, may_allocate: bool) -> bool:
         """Do one small thing, and say whether there was one to do."""
@@ -173,15 +172,12 @@ class Console:
         """This may have to load the commands from flash. Protection goes on if that fails."""
         self._entered = False
         try:
-            if not self._kept_ms:
-                overlay.fill_frame_room()
             self._reply = self._answer(self._last_line.decode())
             self._kept_ms = _KEPT_MS
         except Exception as error:
             self._reply = iter((f"The commands do not load ({error!r}). Hold the strap pin and flash.",))
             self._kept_ms = 0
-            overlay.unload()
-        overlay.clear_frame_room()
+            heap.unload()
 
     def _continue_reply(self, reply: "Reply") -> None:
         for line in reply:

@@ -57,11 +57,8 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     short = shorten_globals(linked, ENTRY, names)
     for tree in linked.values():
         order_tables(tree)
-    listed = "".join(
-        sorted(
-            f"{paths[file]} {new} {plain_name(old)}\n" for file in short for old, new in short[file].items()
-        )
-    )
+    rows = ((paths[file], new, plain_name(old)) for file in short for old, new in short[file].items())
+    listed = "".join(" ".join(row) + "\n" for row in sorted(rows))
     return {paths[name]: _printed(tree) for name, tree in linked.items()} | {NAMES_FILE: listed.encode()}
 
 

@@ -9,10 +9,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from ubms_host.device.linker.classes import Classes, methods_of
-from ubms_host.device.linker.symbols import imported_modules
+from ubms_host.device.linker.symbols import defined_by, imported_modules
 
 _Variable = tuple[ast.AST | str, str]  # a local of a function, or an attribute of a family
-_UNKNOWN, _NONE, _BUILT_IN = "", "None", "a module"
+_UNKNOWN, _NONE, _BUILT_IN = "", "None", "built in"
 
 
 def owner_of(node: ast.Attribute) -> str:
@@ -32,7 +32,7 @@ def mark_owners(files: Mapping[str, ast.Module]) -> None:
 class _Inference:
     def __init__(self, files: Mapping[str, ast.Module]) -> None:
         self._classes = Classes(files)
-        self._modules = imported_modules(files.values())
+        self._built_in = imported_modules(files.values()) | _tables(files)
         imports = (node for tree in files.values() for node in tree.body if isinstance(node, ast.ImportFrom))
         self._aliases = {alias.asname: alias.name for node in imports for alias in node.names}
         self.functions: dict[ast.FunctionDef, str] = {}  # and the family of a method
@@ -56,7 +56,7 @@ class _Inference:
             case ast.Name("self") | ast.Call(ast.Name("super")):
                 return self.functions[function]
             case ast.Name(name) if not self._sources[function, name]:
-                return _BUILT_IN if name in self._modules else _UNKNOWN
+                return _BUILT_IN if self._aliases.get(name, name) in self._built_in else _UNKNOWN
             case ast.Name(name):
                 return self._held_in((function, name))
             case ast.Attribute(owner, name) if family := self.family_of(owner, function):
@@ -90,6 +90,12 @@ class _Inference:
         name = written.removesuffix(" | None").rpartition(".")[2]
         shared = any(re.fullmatch(rf"{re.escape(name)}_\d+", other) for other in self._classes)
         return self._classes.family(name) if name in self._classes and not shared else _UNKNOWN
+
+
+def _tables(files: Mapping[str, ast.Module]) -> set[str]:
+    statements = (node for tree in files.values() for node in tree.body if isinstance(node, ast.Assign))
+    displays = ast.List | ast.Tuple | ast.Dict | ast.BinOp
+    return {name for node in statements if isinstance(node.value, displays) for name in defined_by(node)}
 
 
 def _agreed(families: set[str]) -> str:

@@ -7,6 +7,8 @@ from itertools import count
 from ubms_host.device.linker.hashing import hash_of, name_hashing_to, table_size
 from ubms_host.device.linker.symbols import binds_builtin, bound_names, defined_by, evaluated, opens_scope
 
+_Renamings = dict[str, dict[str, str]]  # for each file
+
 _KEPT = {"main", "range", "int"}  # main.py knows the first, and the compiler the others
 _OF_EVERY_MODULE = ("__name__", "__file__")
 
@@ -37,7 +39,7 @@ def shorten_arguments(trees: Mapping[str, ast.Module], nodes: list[ast.AST]) -> 
 def shorten_globals(
     files: Mapping[str, ast.Module], entry: str, names: set[str]
 ) -> dict[str, dict[str, str]]:
-    """Returns what became of those names in each file. The copies in other files share the entry's names."""
+    """Returns what became of those names. Each file's own copies take names that it does not import."""
     defined = {
         file: {name for node in tree.body for name in defined_by(node)} for file, tree in files.items()
     }

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ubms_host.errors import UbmsError
+from ubms_host.errors import MissingExtra
 
 FILES_AT = 0xA0000
 _BLOCK_BYTES = 4096
@@ -27,7 +27,7 @@ def _mounted(content: bytes | None) -> Any:
     try:
         from littlefs import LittleFS, UserContext
     except ImportError as error:
-        raise UbmsError("the emulated Pico is an extra. Install it: pip install '.[emulator]'") from error
+        raise MissingExtra("littlefs", "emulator") from error
     context = UserContext(FILES_END - FILES_AT)
     if content:
         context.buffer[:] = content
