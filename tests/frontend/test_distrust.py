@@ -234,22 +234,19 @@ def test_old_results_do_not_pass_the_open_wire_test():
         rig.chain.mend()
 
 
-def test_a_bleeder_that_will_not_stop_does_not_pass_the_open_wire_test():
+def test_the_open_wire_test_is_not_passed_with_a_bleeder_that_will_not_stop():
     rig = Rig(devices=1)
-    harness = rig.devices[0].harness
-    harness.open_pins = {5}
-    rig.until(lambda faults: faults == OPEN_WIRE, 21)
     rig.bleed[4] = 1
-    for _ in range(45):
+    rig.tick()
+    for _ in range(25):
         rig.clock.spend(0.1)
         rig.frontend.measure(rig.sample)
-        assert rig.sample.monitor_faults & OPEN_WIRE
         rig.frontend.actuate(rig.bleed, rig.fan)
         rig.chain.corrupt("WRCFGA", times=inf)
-        harness.open_pins = set()  # as it looks while a closed switch holds it in place
         rig.frontend.diagnose()
-        harness.open_pins = {5}
         rig.chain.mend()
+    assert rig.sample.monitor_faults == UNCHECKED
+    rig.until(lambda faults: not faults, 10)
 
 
 def test_of_two_open_neighbours_one_is_named():

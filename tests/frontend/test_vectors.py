@@ -10,7 +10,7 @@ import pytest
 from tests.frontend.rig import CHIPS, Rig, monitor, profile
 from ubms.config import Config
 from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Script, command
+from ubms.drivers.ltc681x import AUX, CELLS, STATUS, Chain, Draft, command
 from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import DIE, Results
 from ubms.drivers.pec import check, make_shares, pec
@@ -50,7 +50,7 @@ def chain_on(bus, devices, chip="LTC6813"):
 
 
 def read(chain, first, count):
-    chain.run(Script(chain).read(first, count))
+    chain.run(Draft(chain).read(first, count).script())
 
 
 def words_of(chain, device, group, count):

@@ -62,14 +62,14 @@ class Diagnostics:
         self._run(WIRES)
 
     def _run(self, test: int) -> None:
-        chain = self._chain
         outcome = self._outcome
-        outcome[FAILED] = outcome[UNKNOWN] = chain.stale = 0
+        outcome[FAILED] = outcome[UNKNOWN] = self._chain.stale = 0
         self._checks.run(test, outcome)
         # Old results neither pass nor fail a test. Nor do those of a device that may be bleeding.
-        doubtful = chain.stale | chain.silent | self._configuration.stuck
-        failed = outcome[FAILED] & ~doubtful
-        unknown = outcome[UNKNOWN] | doubtful
+        doubtful = self._chain.stale | self._chain.silent | self._configuration.stuck
+        self._note(test, outcome[FAILED] & ~doubtful, outcome[UNKNOWN] | doubtful)
+
+    def _note(self, test: int, failed: int, unknown: int) -> None:
         bit = 1 << test
         before = self._failed[test]
         self._failed[test] = failed | before & unknown
@@ -83,5 +83,7 @@ class Diagnostics:
         if failed or before:
             self.open_wire = self._failed[WIRES]
             self.self_test = 0
-            for other in range(WIRES + 1, self._count):
-                self.self_test |= self._failed[other]
+            test = WIRES + 1
+            while test < self._count:  # a `for` would put this call's frame on the heap
+                self.self_test |= self._failed[test]
+                test += 1

@@ -8,7 +8,7 @@ on a wrong number.
 from ubms.config import Config
 from ubms.drivers import ltc681x
 from ubms.drivers.diagnostics import Diagnostics
-from ubms.drivers.ltc681x import AUX, CELLS, MODE, NORMAL_MODE, STATUS, Chain, Script
+from ubms.drivers.ltc681x import AUX, CELLS, MODE, NORMAL_MODE, STATUS, Chain, Draft
 from ubms.drivers.ltc681x_checks import Checks
 from ubms.drivers.ltc681x_config import Configuration
 from ubms.drivers.ltc681x_results import (
@@ -48,6 +48,7 @@ class FrontEnd:
         self._clock = clock
         channels = config["monitor.chip_channels"]
         self._chain = chain = Chain(config.table("monitor.channels"), channels, spi, cs, clock)
+        self._begin, self._run = chain.begin, chain.run  # see Chain
         self._configuration = Configuration(config, chain)
         self._results = Results(config, chain)
         self._thermistors = Thermistors(config, chain)
@@ -62,7 +63,7 @@ class FrontEnd:
         # follows the cells at once, to leave the load the least time to change.
         cells_us, _, aux_us, status_us, settle_us = config.table("monitor.times_us")
         self._converting = (
-            Script(chain)
+            Draft(chain)
             .send(ltc681x.ADAX + NORMAL_MODE, aux_us)
             .read(AUX, self._thermistors.groups)
             .wait(settle_us)
@@ -70,6 +71,7 @@ class FrontEnd:
             .send(ltc681x.ADSTAT + NORMAL_MODE, status_us)
             .read(CELLS, channels // 3)
             .read(STATUS, 2)
+            .script()
         )
         chain.end_sharing()
 
@@ -98,7 +100,7 @@ class FrontEnd:
         chain = self._chain
         diagnostics = self._diagnostics
         missed_before = self._missing
-        chain.begin()
+        self._begin()
         suspect = self._convert(sample) | self._configuration.lost | self._configuration.stuck
         self._may_diagnose = True
         sample.monitor_faults = sample.monitor_device = sample.open_pin = 0
@@ -132,7 +134,7 @@ class FrontEnd:
             results.verdicts[DIE] = 0
             self._missing = chain.silent
             return chain.silent
-        chain.run(self._converting)
+        self._run(self._converting)
         suspect = results.unpack(sample.cell_100uv)
         self._missing = missing = results.verdicts[MISSING] | chain.stale | chain.silent
         return suspect | missing

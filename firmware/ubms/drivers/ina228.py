@@ -128,7 +128,7 @@ class Ina228:
         self._address = config["current.address"]
         self._settings = config.table("current.settings")
         self._raw = bytearray(_AT_END)
-        self._reads = [
+        reads = [
             (register, memoryview(self._raw)[start:end])
             for register, start, end in (
                 (_DIAG_ALRT, _AT_FLAGS, _AT_CURRENT),
@@ -140,6 +140,7 @@ class Ina228:
             )
             if register != _VBUS or self._settings[_DIVIDER_Q8]
         ]
+        self._reads = tuple(reads)
         self._word = bytearray(2)
         self._reading = zeros("i", 6)
         self._reading[_COUNT] = _NO_COUNT

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     Part = TypeVar("Part")
     Select = Callable[[int], object]
     Step = tuple[ptr16 | memoryview | None, memoryview | None, int, int]
+    Script = tuple[tuple[Step, ...], int, int]
 
 
 WRCFGA = const(0x001)
@@ -96,56 +97,62 @@ def uncleared(at: int, words: ptr16, groups: int, devices: int) -> int:
     return found
 
 
-class Script:
-    """Frames to send in a row. A step is a frame, the room for its reply, a wait, and that room's bit.
+class Draft:
+    """Builds a script: frames to send in a row.
 
+    A step is a frame, the room for its reply, the wait after it, and that room's bit.
     Nothing acknowledges a command or a write: only a later read shows that it arrived.
     """
 
     def __init__(self, chain: "Chain") -> None:
-        self.steps: "tuple[Step, ...]" = ()
-        self.groups = 0  # those that it fills with results, a bit each
-        self.proofs = 0  # and those that must hold none
+        self._steps: "tuple[Step, ...]" = ()
+        self._groups = 0  # the rooms that it fills with results, a bit each
+        self._proofs = 0  # and those that must hold none
         self._chain = chain
 
-    def send(self, code: int, wait_us: int = 0) -> "Script":
+    def send(self, code: int, wait_us: int = 0) -> "Draft":
         self._add(self._chain.frame(code, 0), None, min(wait_us, _KEEP_READY_US), 0)
         return self.wait(wait_us - _KEEP_READY_US)
 
-    def put(self, frame: memoryview) -> "Script":
-        self.steps += ((frame, None, 0, 0),)
+    def put(self, frame: memoryview) -> "Draft":
+        self._steps += ((frame, None, 0, 0),)
         return self
 
-    def wait(self, wait_us: int) -> "Script":
+    def wait(self, wait_us: int) -> "Draft":
         """A step with no frame is a bare pulse of chip select, which keeps the ports from shutting down."""
         for left_us in range(wait_us, 0, -_KEEP_READY_US):
             self._add(None, None, min(left_us, _KEEP_READY_US), 0)
         return self
 
-    def read(self, first: int, count: int, into: "int | None" = None) -> "Script":
+    def read(self, first: int, count: int, into: "int | None" = None) -> "Draft":
         """The replies go to their own groups' room, or to that from `into` on."""
         chain = self._chain
         for k in range(count):
             room = k + (first if into is None else into)
             self._add(chain.frame(READS[first + k], chain.devices), chain.room(room), 0, 1 << room)
-            self.groups |= 1 << room
+            self._groups |= 1 << room
         return self
 
-    def clear(self, group: int, into: int) -> "Script":
+    def clear(self, group: int, into: int) -> "Draft":
         """Clear all results of this group's kind, and read it back. See `Chain.stale`.
 
         Without that, a conversion that is lost would leave the old results in place, with a good PEC.
         """
         self.send(CLRCELL if group >= CELLS else CLRAUX if group >= AUX else CLRSTAT).read(group, 1, into)
-        self.groups ^= 1 << into
-        self.proofs |= 1 << into
+        self._groups ^= 1 << into
+        self._proofs |= 1 << into
         return self
 
+    def script(self) -> "Script":
+        return self._steps, self._groups, self._proofs
+
     def _add(self, frame: "ptr16 | None", reply: "memoryview | None", wait_us: int, bit: int) -> None:
-        self.steps += (self._chain.shared((id(frame), wait_us, bit), (frame, reply, wait_us, bit)),)
+        self._steps += (self._chain.shared((id(frame), wait_us, bit), (frame, reply, wait_us, bit)),)
 
 
 class Chain:
+    """MicroPython searches all its attributes before it finds a method, so hot callers keep theirs bound."""
+
     def __init__(self, masks: ptr32, chip_channels: int, spi: "Spi", cs: "Select", clock: "Clock") -> None:
         """`masks` has the channels in use on each device."""
         self.devices = devices = len(masks)
@@ -211,11 +218,12 @@ class Chain:
             self._sleep_us(spacing_us)
 
     @micropython.native
-    def run(self, script: Script) -> None:
+    def run(self, script: "Script") -> None:
         """Replies go to `words`. What a silent device owes is left there as 0xFFFF."""
         cs = self._cs
         spi = self._spi
-        for frame, reply, wait_us, _ in script.steps:
+        steps, groups, proofs = script
+        for frame, reply, wait_us, _ in steps:
             cs(0)
             if reply is not None:
                 spi.write_readinto(frame, reply)  # type: ignore[arg-type]
@@ -225,16 +233,16 @@ class Chain:
             if wait_us:
                 self._sleep_us(wait_us)
         self._heard_us = self._ticks_us()
-        groups = script.groups
         if groups and (
             check(0, 0, self.words, self.shares, groups, self.devices, 0)
-            or (script.proofs and uncleared(0, self.words, script.proofs, self.devices))
+            or (proofs and uncleared(0, self.words, proofs, self.devices))
         ):
             self._read_again(script)
 
-    def _read_again(self, script: Script) -> None:
+    def _read_again(self, script: "Script") -> None:
         """Noise needs only a second try; an idle port a short wake-up, and a sleeping one a long one."""
-        for frame, reply, _, bit in script.steps:
+        steps, _, proofs = script
+        for frame, reply, _, bit in steps:
             refused = self._refused(bit)
             for spacing_us, cost in _WAKE_UPS:
                 if not refused or self._retries < cost:
@@ -250,7 +258,7 @@ class Chain:
             if refused:
                 self.errors += 1
                 self.silent |= refused
-        self.stale |= uncleared(0, self.words, script.proofs, self.devices)
+        self.stale |= uncleared(0, self.words, proofs, self.devices)
 
     def _refused(self, groups: int) -> int:
         return check(0, 0, self.words, self.shares, groups, self.devices, 0) & ~self.silent

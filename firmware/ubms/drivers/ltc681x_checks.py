@@ -2,10 +2,14 @@
 
 from ubms.config import Config
 from ubms.drivers import ltc681x
-from ubms.drivers.ltc681x import AUX, CELLS, CONFIG, NORMAL_MODE, PATTERN, STATUS, Chain, Script
+from ubms.drivers.ltc681x import AUX, CELLS, CONFIG, NORMAL_MODE, PATTERN, STATUS, Chain, Draft
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32
 
-# The tests. Those of the three kinds of filter lie between the first two.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ubms.drivers.ltc681x import Script
+
+# The tests. 1 to 3 are those of the cell, GPIO and status filters.
 WIRES = const(0)
 _MULTIPLEXER = const(4)
 _OVERLAP = const(5)
@@ -49,9 +53,10 @@ def find_open_pins(
         codes = 0
         cell = first
         while end - cell:
-            down = words[slots[cell]]
-            up = words[slots[cell] + to_pulled_up]
-            codes |= up + 1 | down + 1
+            at = slots[cell]
+            down = words[at]
+            up = words[at + to_pulled_up]
+            codes = up + 1 | down + 1 | codes
             change = up - down
             if change < least:
                 least = change
@@ -68,7 +73,8 @@ def find_open_pins(
         limit = (most if most < 0 else 0) - _OPEN_100UV
         while least < limit and cell > first + 1:
             cell -= 1
-            if words[slots[cell] + to_pulled_up] - words[slots[cell]] < limit:
+            at = slots[cell]
+            if words[at + to_pulled_up] - words[at] < limit:
                 pin = channels[cell - 1] + 1  # the pins of any spare channels above it are tied to it
         if words[slots[first] + to_pulled_up] < _NEAR_ZERO_100UV:
             pin = 0
@@ -106,11 +112,11 @@ class Checks:
 
         pulls = []
         for code, room in ((ltc681x.ADOW_UP, _PULLED_UP), (ltc681x.ADOW_DOWN, CELLS)):
-            script = Script(chain)
+            draft = Draft(chain)
             for _ in range(config["monitor.open_wire_runs"] - 1):
-                script.send(code + NORMAL_MODE, cells_us)
-            script.clear(CELLS, _PROOF).send(code + NORMAL_MODE, cells_us)
-            pulls.append(script.read(CELLS, channels // 3, room))
+                draft.send(code + NORMAL_MODE, cells_us)
+            draft.clear(CELLS, _PROOF).send(code + NORMAL_MODE, cells_us)
+            pulls.append(draft.read(CELLS, channels // 3, room).script())
         self._pull_up, self._pull_down = pulls
 
         self._filters = (
@@ -119,14 +125,15 @@ class Checks:
             _filter_test(chain, ltc681x.STATST, status_us, STATUS, 4),
         )
         self._multiplexer = (
-            Script(chain).send(ltc681x.CLRSTAT).send(ltc681x.DIAGN, _DIAGN_US).read(STATUS + 1, 1)
+            Draft(chain).send(ltc681x.CLRSTAT).send(ltc681x.DIAGN, _DIAGN_US).read(STATUS + 1, 1).script()
         )
 
         # Each pair of readings lies at the start of group C or E.
         self._pairs = config["monitor.overlaps"]
-        self._overlap = Script(chain).clear(CELLS + 2, _PROOF).send(ltc681x.ADOL + NORMAL_MODE, cells_us)
+        draft = Draft(chain).clear(CELLS + 2, _PROOF).send(ltc681x.ADOL + NORMAL_MODE, cells_us)
         for pair in range(1, self._pairs + 1):
-            self._overlap.read(CELLS + 2 * pair, 1)
+            draft.read(CELLS + 2 * pair, 1)
+        self._overlap = draft.script()
         self.count = _OVERLAP + 1 if self._pairs else _OVERLAP
 
     def run(self, test: int, outcome: ptr32) -> None:
@@ -194,10 +201,11 @@ def _filter_test(
     chain: Chain, code: int, wait_us: int, group: int, results: int
 ) -> "tuple[Script, Script, int, int]":
     first, second = [
-        Script(chain)
+        Draft(chain)
         .clear(group, _PROOF)
         .send(code + NORMAL_MODE + pattern * PATTERN, wait_us)
         .read(group, (results + 2) // 3)
+        .script()
         for pattern in (1, 2)
     ]
     return first, second, group, results

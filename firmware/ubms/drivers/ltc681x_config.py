@@ -9,9 +9,13 @@ DCTO stays 0, so the chips' own watchdog ends all bleeding within 2.2 s of the M
 from array import array
 
 from ubms.config import Config
-from ubms.drivers.ltc681x import AUX, CELLS, CONFIG, STATUS, UNMUTE, WRCFGA, WRCFGB, Chain, Script, command
+from ubms.drivers.ltc681x import AUX, CELLS, CONFIG, STATUS, UNMUTE, WRCFGA, WRCFGB, Chain, Draft, command
 from ubms.drivers.pec import check
 from ubms.viper import const, micropython, ptr8, ptr16, ptr32
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ubms.drivers.ltc681x import Script
 
 # The writes in `frames`, which lie end to end. Those of group B follow, if the chip has it.
 _QUIET = const(0)  # every switch open; fans run on while the cells are read
@@ -101,6 +105,7 @@ class Configuration:
         self.lost = 0  # devices found not to hold what was last written; whoever reports them resets it
         self.stuck = 0  # those that a new write did not mend, so that they may be bleeding
         self._chain = chain
+        self._begin, self._run = chain.begin, chain.run  # see Chain
         self._wiring = config.table("monitor.outputs")
         self._all_off = bytearray(len(chain.channels))
         care_b = _CARE_B.get(config["monitor.chip_channels"])
@@ -115,13 +120,13 @@ class Configuration:
         self._held = self._wanted = _QUIET
 
         groups = 2 if care_b else 1
-        clearing = Script(chain).clear(AUX, AUX).clear(STATUS, STATUS).clear(CELLS, CELLS)
-        self._clear = clearing.read(CONFIG, groups)
-        self._work = self._write(Script(chain), _WORKING)
-        self._quieten = self._write(Script(chain), _QUIET).read(CONFIG, groups)
+        clearing = Draft(chain).clear(AUX, AUX).clear(STATUS, STATUS).clear(CELLS, CELLS)
+        self._clear = clearing.read(CONFIG, groups).script()
+        self._work = self._write(Draft(chain), _WORKING).script()
+        self._quieten = self._write(Draft(chain), _QUIET).read(CONFIG, groups).script()
         # REFON may not read as set until the reference is up.
-        restart = Script(chain).send(UNMUTE) if care_b else Script(chain)
-        self._restart = self._write(restart, _QUIET).wait(_REFERENCE_UP_US).read(CONFIG, groups)
+        restart = Draft(chain).send(UNMUTE) if care_b else Draft(chain)
+        self._restart = self._write(restart, _QUIET).wait(_REFERENCE_UP_US).read(CONFIG, groups).script()
 
     def reset(self) -> None:
         """Bring the chips, which outlive a reset of the MCU, from any state to all outputs off."""
@@ -133,8 +138,8 @@ class Configuration:
         """It writes even if nothing has changed, since no read-back shows that a fan's bit is wrong."""
         self._held = self._wanted = place_outputs(0, 0, self.frames, bleed, fan, self._wiring)
         check(0, 0, self.frames, self._chain.shares, self._every_frame, self._chain.devices, 1)
-        self._chain.begin()
-        self._chain.run(self._work)
+        self._begin()
+        self._run(self._work)
 
     def prepare(self) -> None:
         """Make ready to measure: clear the results, check what the chips hold, open every bleed switch."""
@@ -154,23 +159,23 @@ class Configuration:
 
     def resume(self) -> None:
         if self._wanted == _WORKING:
-            self._chain.run(self._work)
+            self._run(self._work)
             self._held = _WORKING
 
-    def _write(self, script: Script, setting: int) -> Script:
+    def _write(self, draft: Draft, setting: int) -> Draft:
         size = 2 + 4 * self._chain.devices
         for at in range(setting * size, len(self.frames), _TO_GROUP_B * size):
-            script.put(memoryview(self.frames)[at : at + size])
-        return script
+            draft.put(memoryview(self.frames)[at : at + size])
+        return draft
 
     def _try_again(self) -> int:
         self._chain.errors += 1
         return self._differing(self._restart)
 
-    def _differing(self, script: Script) -> int:
+    def _differing(self, script: "Script") -> int:
         """Run a script that ends by reading the configuration back."""
         chain = self._chain
-        chain.run(script)
+        self._run(script)
         found = differing(CONFIG, self._held, self.frames, chain.words, self._care_a, chain.devices)
         if self._care_b is not None:
             found |= self._differing_b(self._care_b)

@@ -58,7 +58,7 @@ def unpack_cells(
         changes = 0
         while cell ^ end:
             code = slots[cell]
-            code = words[code]
+            code = words[code]  # in two steps, the slot stays in a register
             total = code + total
             codes = code + headroom | codes
             changes = code - last[cell] + centre | changes
@@ -91,15 +91,17 @@ def judge(at: int, limits: ptr32, words: ptr16, verdicts: ptr32, devices: int) -
     bad_sum = 0
     hot = verdicts[HOT]
     hottest = 0
-    size = 2 + (devices << 2)
+    size = (devices << 2) + 2
+    to_reference = (_AUX + 1 - _STATUS) * size + 2
+    at = (_STATUS + 1) * size
     device = devices
     while device:
         device -= 1
+        at -= 4
         bit = 1 << device
-        at = _STATUS * size + 2 + (device << 2)
         analogue = words[at + 2]
         digital = words[at + size]
-        reference = words[at + (_AUX + 1 - _STATUS) * size + 2]
+        reference = words[at + to_reference]
         if (reference + 1 | analogue + 1 | digital + 1) >> 16:
             missing |= bit
         if missing & bit:
