@@ -116,29 +116,18 @@ def test_the_windings_hold_at_the_extremes(modules, size):
 
 @pytest.mark.parametrize("size", [1, 288])
 def test_the_ledger_holds_at_the_extremes(size):
-    level, pooled, sums = array("H", [0] * 288), words(*[0] * 288), words(0, 0)
+    level, pooled = array("H", [0] * 288), words(*[0] * 288)
     gains, scale = array("H", [16_384] * 288), words((1 << 13) - 1, 1)
     with same_everywhere():
         for socs, currents in zip(
             extremes(288, 0, 1_000_000), extremes(288, -(1 << 29), 1 << 29), strict=True
         ):
-            anchor = array("H", [1_000_000 - soc >> 4 for soc in socs])
-            moved, socs = words(*[ua >> 3 for ua in currents]), words(*map(from_ppm, socs))
+            anchor = array("H", [from_ppm(1_000_000 - soc) >> 13 for soc in socs])
+            moved, socs = array("H", [soc * 0xFFFF // 1_000_000 for soc in socs]), words(*map(from_ppm, socs))
             for fade in (0, 15):
-                ledger.post(288, moved, scale, anchor, socs, gains, words(*currents), sums, fade)
-                module_accounts.pool(288, moved, anchor, socs, pooled, size)
-                ledger.correct(
-                    288,
-                    moved,
-                    level,
-                    anchor,
-                    socs,
-                    pooled,
-                    size > 1,
-                    sums[0] // 288,
-                    sums[1] // 288,
-                    1_000_000,
-                )
+                module_accounts.average(288, moved, socs, pooled, size)
+                arrays = anchor, level, socs, pooled, gains, words(*currents)
+                ledger.post(288, moved, *arrays, scale, 2047, fade, 1 << 17)
                 assert 0 <= min(level) <= max(level) <= 1_000_000 >> 5
         for soc in (0, 500_000, 1_000_000):
             assert levels.span(soc, 300, words(*[33_000] * 129), 128) <= 1_000_000
@@ -147,25 +136,28 @@ def test_the_ledger_holds_at_the_extremes(size):
 def test_the_agent_holds_at_the_extremes():
     cells = 288
     every, bleed, load = bytearray([1] * cells), bytearray(cells), bytearray(16)
-    board = words(16, 18, 3, 0, 1 << 30, 25_600)
+    board = words(16, 18, 3, 0, 0xFFFE, 25_600)
     current_ua = words(*[0] * cells)
     with same_everywhere():
         for socs in extremes(cells, 0, 1_000_000 >> 5):
             flyback.survey_modules(1, array("H", socs), cells, words(0), words(0))
             for gain in (4096, 8192, 16_384):
                 level = array("H", socs)
-                passive.charge_levels(cells, level, array("H", [gain] * cells), words(0, 0))
+                passive.charge_levels(cells, level, array("H", [gain] * cells))
                 assert levels.survey(cells, level, words(*[0] * 6), words(*socs)) == 32 * sum(level)
         for volts in extremes(cells, 1, 0xFFFF):
-            volts, accounts = array("H", volts), words(*[0] * cells)
+            volts, accounts = array("H", volts), array("H", [0] * cells)
             by_voltage.voltage_levels(level, volts, cells, 0xFFFF)
-            assert bleeders.choose(cells, level, board, accounts, volts, bleed, load, 0, 0, 0, 0) == 16 * 3
+            assert (
+                bleeders.choose(cells, level, words(0, 0, 0, 0), board, accounts, volts, bleed, load)
+                == 16 * 3
+            )
             bleeders.drain(
-                cells, accounts, board, current_ua, volts, every, every, load, 16_000_000, 0, 0, 1 << 21
+                cells, accounts, board, current_ua, volts, every, every, load, 1, 16_000_000, 0, 0, 1 << 21
             )
             assert set(accounts) == {1}
             fans.run(16, array("H", range(cells)), volts, bleed, bytearray(16), load, 18, 3132, 0xFFFF)
-        almost = words(*[(1 << 30) - 1] * cells)
+        almost = array("H", [0xFFFD] * cells)
         assert bleeders.drain(
-            cells, almost, board, current_ua, volts, every, every, every, 0, 800_000, 1_920_000, 0
+            cells, almost, board, current_ua, volts, every, every, every, 1, 0, 800_000, 1_920_000, 0
         )

@@ -87,6 +87,21 @@ def test_a_channel_that_reads_high_for_good_ends_at_the_cap_until_cleared(mode):
     assert rig.tick().bleed == [0, 0, 1, 0]
 
 
+@pytest.mark.parametrize("rota", [1, 2, 3, 4, 16])
+def test_the_cap_holds_for_a_large_cell_that_bleeds_in_one_period_of_several(rota):
+    # 118 mA for a second is a 30,000th of this cap of 1 Ah. The account holds 32,767 at most.
+    rig = Rig([0.6, 0.65], passive={"max_bleed_pct": 1}, capacity_ah=100, tick_ms=1000).tick()
+    bleeders = rig.balancer.passive.bleeders
+    seconds_on = second = 0
+    while not bleeders.capped_cell:
+        second += 1
+        bleeders.bleed[1] = second % rota == 0
+        seconds_on += bleeders.bleed[1]
+        bleeders.since_refund_ms = 0
+        bleeders.draw(rig.sample.cell_100uv, rig.readings, 1000)
+    assert seconds_on * 3.8918 / 33 / 3600 == pytest.approx(1, rel=0.01)
+
+
 def test_the_cap_holds_when_estimates_come_late():
     rig = passive([0.6] * 4, max_bleed_pct=3)
     rig.volts[2], rig.socs[2] = 3.895, 0.655

@@ -56,6 +56,8 @@ class Balancer:
         self.status = self.next_work = 0
         self.age_ms = self.period_ms = 0  # the age of the last estimate, and that of the one it replaced
         self.barred = 0  # the interlock that holds: BLOCKED, AT_FLOOR or HOT
+        self.heeded = 0  # the one that the outputs have been brought in line with
+        self._equalize = False
         self.hot_dk = self._max_dk = config["passive.enabled"] and config["passive.max_dk"]  # lower while hot
         self.hot_die_dk = self._max_die_dk = config["passive.enabled"] and config["passive.max_die_dk"]
         self.busy = False
@@ -75,7 +77,7 @@ class Balancer:
         mode = self.passive.mode
         self.passive.configure(config)
         if self.passive.mode != mode:
-            self.barred = _NEW_MODE
+            self.heeded = _NEW_MODE
         if self.ring:
             self.ring.configure(config)
 
@@ -88,39 +90,39 @@ class Balancer:
         equalize: bool = True,
     ) -> None:
         """`allowed` false switches everything off in this tick, and `equalize` false the ring."""
-        age_ms = self.age_ms + sample.elapsed_ms
+        # Most ticks end here. It has no locals, as a frame of one word more would come from the heap.
+        self.age_ms += sample.elapsed_ms
         if estimator.fresh:
-            self.period_ms = min(age_ms, _LONGEST_PERIOD_MS)
-            age_ms = 0
+            self.period_ms = min(self.age_ms, _LONGEST_PERIOD_MS)
+            self.age_ms = 0
             self.next_work = self.next_work or self._first_work
-        if age_ms >= self._stale_ms:
-            age_ms = self._stale_ms
-            barred = BLOCKED
+        if self.age_ms >= self._stale_ms:
+            self.age_ms = self._stale_ms
+            self.barred = BLOCKED
         elif not (allowed and readings.valid and estimator.ready):
-            barred = BLOCKED
+            self.barred = BLOCKED
         elif readings.low_100uv < self._floor_100uv:
-            barred = AT_FLOOR
+            self.barred = AT_FLOOR
         elif readings.hot_dk >= self.hot_dk or sample.die_dk >= self.hot_die_dk:
-            barred = HOT
+            self.barred = HOT
         else:
-            barred = 0
-        self.age_ms = age_ms
-        if self.next_work or self.ring or barred != self.barred:
-            self._work(sample, readings, estimator, barred, equalize)
+            self.barred = 0
+        if self.next_work or self.ring or self.barred != self.heeded:
+            self._equalize = equalize
+            self._work(sample, readings, estimator)
         elif self.busy:
             self.busy = False
 
-    def _work(
-        self, sample: "Sample", readings: "Readings", estimator: "Estimator", barred: int, equalize: bool
-    ) -> None:
+    def _work(self, sample: "Sample", readings: "Readings", estimator: "Estimator") -> None:
+        barred = self.barred
         work = self.next_work if barred != BLOCKED and self._fitted else 0
         self.next_work = work << 1 if work < _DECIDE else 0
         self.busy = work != 0
         agent, ring = self.passive, self.ring
         may_cool = not barred or barred == HOT
         changed = False
-        if barred != self.barred:
-            self.barred = barred
+        if barred != self.heeded:
+            self.heeded = barred
             if may_cool:
                 margin_dk = barred and _COOLED_BY_DK
                 self.hot_dk = self._max_dk - margin_dk
@@ -128,9 +130,7 @@ class Balancer:
             if barred and agent.mode:
                 agent.branch = barred
             changed = self.flowing
-            if changed:
-                agent.bleeders.pause()
-                agent.fans.switch(sample.temp_dk, may_cool)
+            agent.bleeders.count = 0
 
         if work & (_COUNT | _SURVEY):
             ledger, levels = self.ledger, self.levels
@@ -143,22 +143,17 @@ class Balancer:
             if work & _SURVEY:
                 levels.step(sample, readings, ledger.level, estimator.sigma_ppm, hundredths_c)
                 self.stray_cell = levels.stray_cell
-        if ring and ring.step(sample, readings, work & _SURVEY != 0, equalize and barred != BLOCKED):
+        if ring and ring.step(sample, readings, work & _SURVEY != 0, self._equalize and barred != BLOCKED):
             changed = True
         if work & _SURVEY:
-            agent.aim(
-                sample,
-                readings,
-                estimator.gains,
-                ring.keeps_ppm() if ring else NO_RING,
-                self.period_ms,
-            )
+            ring_ppm = ring.keeps_ppm() if ring else NO_RING
+            agent.take_aim(sample, readings, estimator, ring_ppm, self.period_ms)
         if work & _DECIDE:
             agent.decide(sample.cell_100uv, barred)
-            agent.fans.switch(sample.temp_dk, may_cool)
 
         if changed or work & _DECIDE:
             bleeders = agent.bleeders
+            agent.fans.switch(sample.temp_dk, may_cool, bleeders.count)
             bleeders.draw(sample.cell_100uv, readings, work & _DECIDE and self.period_ms)
             self.capped_cell = bleeders.capped_cell
             self.flowing = bleeders.count + agent.fans.count > 0

@@ -1,5 +1,6 @@
 """The passive agent's `voltage` mode, which is the paper's. Only a board that is set to it loads it."""
 
+from ubms.core.bleeders import ABOVE_ALL, LEAST_100UV, SPARE, START, STOP
 from ubms.core.modes import AT_FLOOR, EVEN
 from ubms.viper import const, micropython, ptr16
 
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
 
 _ABOVE_FLOOR_100UV = const(200)
 _FARTHEST_100UV = const(1500)
-_ABOVE_ALL = const(1 << 16)
 _PPM_A_100UV = const(125)  # on a curve of 8 mV a point
 
 
@@ -36,14 +36,17 @@ class ByVoltage:
         self._goal_100uv = config["passive.goal_100uv"]
         self._least_100uv = config["limit.floor_100uv"] + _ABOVE_FLOOR_100UV
 
-    def aim(self, agent: "Passive", cell_100uv: "array[int]", readings: "Readings", fan_ppm: int) -> None:
+    def take_aim(
+        self, agent: "Passive", cell_100uv: "array[int]", readings: "Readings", fan_ppm: int
+    ) -> None:
         """`fan_ppm` is what a fan would take in a period."""
         goal = self._goal_100uv
         cells = len(cell_100uv)
         variance = voltage_levels(self._level, cell_100uv, cells, readings.pack_100uv // cells)
         even = variance <= goal * goal * (2 if agent.branch == EVEN else 1)
-        stop = _ABOVE_ALL if even else max(self._least_100uv, readings.low_100uv) + goal
-        agent.stop_level = agent.start_level = stop
-        agent.spare_level = stop + fan_ppm // _PPM_A_100UV
-        agent.least_100uv = 0
+        stop = ABOVE_ALL if even else max(self._least_100uv, readings.low_100uv) + goal
+        aim = agent.bleeders.aim
+        aim[STOP] = aim[START] = stop
+        aim[SPARE] = stop + fan_ppm // _PPM_A_100UV
+        aim[LEAST_100UV] = 0
         agent.idle_branch = EVEN if even else AT_FLOOR

@@ -68,9 +68,10 @@ class Fans:
         """What a running fan takes from each of its cells. It is counted as at most 16 A."""
         return min(self._fan_mw * 10_000 // (pack_100uv // (10 * self._modules) + 1), _MOST_100UA) * 100
 
-    def switch(self, temp_dk: "array[int]", may_cool: bool) -> None:
+    def switch(self, temp_dk: "array[int]", may_cool: bool, may_load: int) -> None:
         if self._fan_mw:
             self.count = run(
                 self._modules, self._sensors, temp_dk, self.fan, self.cooling, self.load,
-                self._each, self._cool_dk if may_cool else _NEVER_DK, self._load_dk,
+                self._each, self._cool_dk if may_cool else _NEVER_DK,
+                self._load_dk if may_load else _NEVER_DK,
             )  # fmt: skip

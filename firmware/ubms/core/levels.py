@@ -29,8 +29,8 @@ _RISEN_100UV = const(120)
 _FULL_PPM = const(1_000_000)
 
 # Slots of a survey's result
-_LOW = const(0)
-_HIGH = const(1)
+LOW = const(0)
+HIGH = const(1)
 _SECOND = const(2)
 _LOW_AT = const(3)
 _HIGH_AT = const(4)
@@ -58,8 +58,8 @@ def survey(cell: int, level: ptr16, result: ptr32, sigma_ppm: ptr32) -> int:
         own = sigma_ppm[cell]
         if own > most_sigma:
             most_sigma = own
-    result[_LOW] = lowest << _LEVEL_SHIFT
-    result[_HIGH] = highest << _LEVEL_SHIFT
+    result[LOW] = lowest << _LEVEL_SHIFT
+    result[HIGH] = highest << _LEVEL_SHIFT
     result[_SECOND] = second << _LEVEL_SHIFT
     result[_MOST_SIGMA] = most_sigma
     return total << _LEVEL_SHIFT
@@ -100,6 +100,10 @@ class Levels:
     def configure(self, config: "Config") -> None:
         self._floor_100uv = config["limit.floor_100uv"]
 
+    def scratch(self) -> "array[int]":
+        """Room for a survey's result, which is free outside `step`."""
+        return self._result
+
     def clear(self) -> None:
         self.watched_cell = 0  # the lowest, from 1
         self.explained_ppm = 0  # how far below the mean it could be, and be sound
@@ -116,8 +120,8 @@ class Levels:
     ) -> None:
         cells, result = self._cells, self._result
         self.mean_ppm = survey(cells, level, result, sigma_ppm) // cells
-        self.low_ppm = result[_LOW]
-        self.high_ppm = result[_HIGH]
+        self.low_ppm = result[LOW]
+        self.high_ppm = result[HIGH]
         self.plain_100uv = sample.cell_100uv[result[_LOW_AT]] + _PLAIN_100UV if self._flat else 0
         self._weigh_doubt(result[_MOST_SIGMA], readings.high_100uv)
 

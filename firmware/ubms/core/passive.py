@@ -4,8 +4,9 @@ After Oh, Kim, Seo and Kim. A cell's "level" is what the agent compares: its vol
 and in `charge` mode how nearly full it is, so that cells of unequal capacity meet at the top.
 """
 
-from ubms.core.bleeders import Bleeders
+from ubms.core.bleeders import LEAST_100UV, SPARE, START, STOP, Bleeders
 from ubms.core.fans import Fans
+from ubms.core.levels import HIGH, LOW, survey
 from ubms.core.modes import (
     BLEEDING,
     CAPPED,
@@ -16,7 +17,7 @@ from ubms.core.modes import (
     STRAY,
     UNSURE,
 )
-from ubms.viper import const, micropython, ptr16, ptr32, zeros
+from ubms.viper import const, micropython, ptr16
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
     from ubms.config import Config
     from ubms.core.by_voltage import ByVoltage
+    from ubms.core.estimator import Estimator
     from ubms.core.levels import Levels
     from ubms.core.readings import Readings
     from ubms.sample import Sample
@@ -35,25 +37,20 @@ NO_RING = const(-1)
 _FULL_PPM = const(1_000_000)
 _LEVEL_SHIFT = const(5)
 _FULL = const(_FULL_PPM >> _LEVEL_SHIFT)
-_ABOVE_ALL = const(1 << 16)
 _GATE_REOPENS_PPM = const(10_000)
 _EMPTY_DOUBT_PPM = const(64_000)
 
-# Slots of the levels' extremes, in ppm
-_LOWEST = const(0)
-_HIGHEST = const(1)
-
 
 @micropython.viper
-def charge_levels(cell: int, level: ptr16, gains: ptr16, extremes: ptr32) -> int:
+def charge_levels(cell: int, level: ptr16, gains: ptr16) -> int:
     """Turn each SoC below `cell` into 2 - (1 - SoC) * capacity / rated. Return how far the ratios differ.
 
     A gain is rated / capacity in Q13, and a half at least. So the ratio, in Q14, is at most 2, no level is
     negative, and the ratio's product with the room left is under 2^30.
     """
     full = _FULL
-    smallest = lowest = full + full
-    largest = highest = 0
+    smallest = full + full
+    largest = 0
     while cell:
         cell -= 1
         ratio = (1 << 27) // gains[cell]
@@ -61,14 +58,7 @@ def charge_levels(cell: int, level: ptr16, gains: ptr16, extremes: ptr32) -> int
             smallest = ratio
         if ratio > largest:
             largest = ratio
-        own = full + full - ((full - level[cell]) * ratio >> 14)
-        level[cell] = own
-        if own < lowest:
-            lowest = own
-        if own > highest:
-            highest = own
-    extremes[_LOWEST] = lowest << _LEVEL_SHIFT
-    extremes[_HIGHEST] = highest << _LEVEL_SHIFT
+        level[cell] = full + full - ((full - level[cell]) * ratio >> 14)
     return largest - smallest
 
 
@@ -80,7 +70,7 @@ class Passive:
     ) -> None:
         self._levels = levels
         self._level = level
-        self._extremes = zeros("i", 2)
+        self._result = levels.scratch()
         self._rated_mah = config["cell.capacity_mah"]
         if config["passive.enabled"]:
             self._min_soc_ppm = config["passive.min_soc_ppm"]
@@ -89,9 +79,6 @@ class Passive:
         self.bleeders = Bleeders(config, self.fans, current_ua)
         self.mode = 0
         self.branch = self.idle_branch = OFF  # the second holds if the aim leaves no cell to bleed
-        # The aim: the levels to bleed down to, to start from, and from which a fan may be a load
-        self.stop_level = self.start_level = self.spare_level = _ABOVE_ALL
-        self.least_100uv = 0
         self.excess_ppm = 0  # what the highest cell still has to give
         self.configure(config)
 
@@ -100,19 +87,18 @@ class Passive:
         if mode != self.mode:
             self.mode = mode
             self.branch = self.idle_branch = OFF
-            self.stop_level = _ABOVE_ALL
-            self.bleeders.forget()
+            self.bleeders.start_afresh()
         self._by_voltage: "ByVoltage | None" = None
         if mode == _VOLTAGE:
             from ubms.core.by_voltage import ByVoltage
 
             self._by_voltage = ByVoltage(config, self._level)
 
-    def aim(
+    def take_aim(
         self,
         sample: "Sample",
         readings: "Readings",
-        gains: "array[int]",
+        estimator: "Estimator",
         ring_ppm: int,
         period_ms: int,
     ) -> None:
@@ -127,11 +113,12 @@ class Passive:
         if ring_ppm == NO_RING:  # a ring evens out SoC, and by any other measure each would undo the other
             if self._by_voltage:
                 self.excess_ppm = highest - lowest
-                self._by_voltage.aim(self, sample.cell_100uv, readings, fan_ppm)
+                self._by_voltage.take_aim(self, sample.cell_100uv, readings, fan_ppm)
                 return
-            level, extremes = self._level, self._extremes
-            apart_q14 = charge_levels(len(level), level, gains, extremes)
-            lowest, highest = extremes
+            level = self._level
+            apart_q14 = charge_levels(len(level), level, estimator.gains)
+            survey(len(level), level, self._result, estimator.sigma_ppm)
+            lowest, highest = self._result[LOW], self._result[HIGH]
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.
         to_come_q7 = (_FULL_PPM - levels.low_ppm) // (_FULL_PPM >> 7)
@@ -139,10 +126,11 @@ class Passive:
         doubt += (to_come_q7 * to_come_q7 * to_come_q7 >> 8) * _EMPTY_DOUBT_PPM >> 13
         # Charge that is bled is gone, so an unsure agent stops short.
         stop = max(lowest + max(goal, doubt, levels.doubt_ppm // 2), ring_ppm)
-        self.stop_level = stop >> _LEVEL_SHIFT
-        self.start_level = max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm) >> _LEVEL_SHIFT
-        self.spare_level = stop + fan_ppm >> _LEVEL_SHIFT
-        self.least_100uv = levels.plain_100uv
+        aim = self.bleeders.aim
+        aim[STOP] = stop >> _LEVEL_SHIFT
+        aim[START] = max(stop + goal, lowest + levels.load_doubt_ppm + levels.doubt_ppm) >> _LEVEL_SHIFT
+        aim[SPARE] = stop + fan_ppm >> _LEVEL_SHIFT
+        aim[LEAST_100UV] = levels.plain_100uv
         self.excess_ppm = highest - stop
         self.idle_branch = (
             EVEN if highest <= lowest + 2 * goal else RING_FIRST if highest <= ring_ppm + goal else UNSURE
@@ -151,7 +139,7 @@ class Passive:
     def decide(self, cell_100uv: "array[int]", barred: int) -> None:
         """Switch the bleeders, unless `barred` names an interlock."""
         bleeders, levels = self.bleeders, self._levels
-        bleeders.pause()
+        bleeders.count = 0
         if not self.mode:
             self.branch = OFF
         elif levels.stray_cell:
@@ -161,9 +149,7 @@ class Passive:
         elif levels.low_ppm < self._min_soc_ppm + (_GATE_REOPENS_PPM if self.branch == LOW_SOC else 0):
             self.branch = LOW_SOC
         else:
-            bleeders.switch(
-                self._level, cell_100uv, self.stop_level, self.start_level, self.spare_level, self.least_100uv
-            )
+            bleeders.switch(self._level, cell_100uv)
             self.branch = BLEEDING if bleeders.count else CAPPED if bleeders.capped_cell else self.idle_branch
 
     def seconds_left(self) -> int:
