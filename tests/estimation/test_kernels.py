@@ -58,9 +58,7 @@ def test_learning_keeps_the_scales_within_their_bounds_whatever_changed(kind):
             changes = words(instant, instant, instant // 2, 2 * relaxing, 2 * relaxing)
             gain = 160 if kind == resistance.WINDOW else 1024
             share = chance.choice((0, 1024))
-            resistance.learn(
-                cells, 0, 0, kind, marks, plain, changes, terms, scales, ocv, socs, gain, 0, share
-            )
+            resistance.learn(cells, 0, kind, marks, plain, changes, terms, scales, ocv, socs, gain, 0, share)
     assert scales != before
     assert 1024 <= min(scales) <= max(scales) <= 16_384
 

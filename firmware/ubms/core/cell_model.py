@@ -66,8 +66,7 @@ _UNKNOWN_RATE = const(128)
 @micropython.viper
 def predict(
     cell: int,
-    row: int,
-    value: int,
+    work: int,
     first: int,
     shared: ptr32,
     terms: ptr16,
@@ -87,7 +86,7 @@ def predict(
 
     A rate (2^15) times a term (2^13) is under 254,000 after the shift. With scales of 4 and 2.5 at most, in
     2^-8, the drops sum to under 2^31. Gains are the profile's capacity over the cell's: 2 at most, in 2^-13.
-    `row` and `value` are scratch.
+    `work` is scratch. A shift by 31 tests for a negative, and is quicker than a comparison.
     """
     pad = int(PAD)
     side = _CHARGING if shared[_CHARGING] else _DISCHARGING
@@ -98,67 +97,77 @@ def predict(
     slow = shared[_SLOW] << pad >> pad
     relaxing_side = _CHARGING if middle > 0 else _DISCHARGING
     reach = shared[_REACH]
+    shift = shared[_REACH_SHIFT]
     per_reach = (1 << 29) // reach
     while cell - first:
         cell -= 1
-        row = cell * _TERMS
-        pairs = terms[row + _FAST] + terms[row + _MIDDLE] + terms[row + _SLOW]
         charge = shared[_CHARGE] << pad >> pad
-        branch = branches[cell] + (shared[_SWING] << pad >> pad)
-        volts = cell_100uv[cell] - terms[row + _SHIFT] + _SHIFT_BIAS
-        value = balancing[cell] << pad >> pad
-        if value | own_rates[cell]:
+        branch = shared[_SWING] << pad >> pad
+        own = 0
+        work = balancing[cell] << pad >> pad
+        if work | own_rates[cell]:
             # Whole steps leave the count and its remainder stays. Own rates are in 2^-23 C.
-            steps = value // shared[_CAPACITY_MAH]
-            balancing[cell] = value - shared[_CAPACITY_MAH] * steps
-            value = shared[_MOST_STEPS]
-            if value < steps:
-                steps = value
-            if value + steps < 0:
-                steps = 0 - value
-            value = own_rates[cell] << pad >> pad
-            value = value - ((value >> 13) * shared[_OWN_SETTLING] >> 2) + shared[_OWN_WEIGHT] * steps
-            own_rates[cell] = value
-            volts -= (value >> 13) * pairs + 512 >> 10
-            steps = steps * 611 >> 3
-            charge += steps
+            steps = work // shared[_CAPACITY_MAH]
+            balancing[cell] = work - shared[_CAPACITY_MAH] * steps
+            work = shared[_MOST_STEPS]
+            if work - steps >> 31:
+                steps = work
+            if work + steps >> 31:
+                steps = 0 - work
+            work = own_rates[cell] << pad >> pad
+            work = shared[_OWN_WEIGHT] * steps + work - ((work >> 13) * shared[_OWN_SETTLING] >> 2)
+            own_rates[cell] = work
+            own = work >> 13
+            work = steps * 611 >> 3
+            charge = work + charge
             # What is too fine for h is carried in the low bits of the charge moved.
-            value = moved[cell]
-            branch = (value + steps >> shared[_REACH_SHIFT]) - (value >> shared[_REACH_SHIFT]) + branch
-            moved[cell] = value + steps & 0x3FFFFFFF
+            branch = branch - (moved[cell] >> shift)
+            work += moved[cell]
+            branch = (work >> shift) + branch
+            moved[cell] = work & 0x3FFFFFFF
 
-        value = gains[cell]
-        value = ((charge & 8191) * value + 4096 >> 13) + (charge >> 13) * value + socs[cell]
-        if value >> 28:
-            value = 0xFFFFFFF if value > 0 else 0
-        socs[cell] = value
+        work = gains[cell]
+        work = ((charge & 8191) * work + 4096 >> 13) + (charge >> 13) * work + socs[cell]
+        if work >> 28:
+            work = 0xFFFFFFF if work > 0 else 0
+        socs[cell] = work
 
-        value = branch
-        if value < 0:
-            value = 0
-        elif value >> 1 >= reach:
-            value = reach << 1
-        branches[cell] = value
-        volts -= terms[row + _HYSTERESIS] * ((value - reach) * per_reach >> 16) >> 13
+        work = branches[cell]
+        work += branch
+        if work >> 31:
+            work = 0
+        elif work >> 1 >= reach:
+            work = reach << 1
+        branches[cell] = work
+        branch = (work - reach) * per_reach >> 16
 
         # Balancing is paused while the cells are read, so only the pack's current flows then.
-        value = terms[row + side]
-        instant = value * now + terms[row + _KNEE] * knee >> 10
-        relaxing = terms[row + _FAST] * fast + terms[row + _MIDDLE] * middle >> 10
-        value = ((value + pairs) * shared[_UNSURE_RATE] >> 10) + terms[row + _ERROR]
-        if value >> 16:
-            value = 65_535
-        doubts[cell] = value
-        value = terms[row + _SLOW] * slow >> 10
-        row = cell * _SCALES
-        factor = scales[row + relaxing_side] >> 4
-        value = volts - (value * factor >> 8)
-        plain_100uv[cell] = value - instant - relaxing & 65_535
-        relaxing = ((scales[row + _OF_PAIRS] >> 4) * relaxing >> 8) * factor
-        value -= (scales[row + side] >> 4) * instant + relaxing >> 8
-        if value >> 16:
-            value = 65_535 if value > 0 else 0
-        implied[cell] = value
+        work = cell * _TERMS
+        series = terms[work + side]
+        instant = series * now + terms[work + _KNEE] * knee >> 10
+        r1 = terms[work + _FAST]
+        r2 = terms[work + _MIDDLE]
+        r3 = terms[work + _SLOW]
+        relaxing = r1 * fast + r2 * middle >> 10
+        pairs = r1 + r2 + r3
+        offset = (terms[work + _HYSTERESIS] * branch >> 13) + terms[work + _SHIFT] - _SHIFT_BIAS
+        if own:
+            offset = (pairs * own + 512 >> 10) + offset
+        work = terms[work + _ERROR] + ((series + pairs) * shared[_UNSURE_RATE] >> 10)
+        if work >> 16:
+            work = 65_535
+        doubts[cell] = work
+
+        work = cell * _SCALES
+        factor = scales[work + relaxing_side] >> 4
+        drop = ((scales[work + _OF_PAIRS] >> 4) * relaxing >> 8) * factor
+        drop = (scales[work + side] >> 4) * instant + drop >> 8
+        work = cell_100uv[cell] - (((r3 * slow >> 10) * factor >> 8) + offset)
+        plain_100uv[cell] = work - instant - relaxing & 65_535
+        work -= drop
+        if work >> 16:
+            work = 65_535 if work > 0 else 0
+        implied[cell] = work
     return 0
 
 
@@ -287,7 +296,7 @@ class CellModel:
         self, first: int, end: int, period: Period, soc: SocFilter, capacity: Capacity, scales: ptr16
     ) -> None:
         predict(
-            end, 0, 0, first, self.shared, self._terms, soc.socs, self.branches, self.own_rates,
+            end, 0, first, self.shared, self._terms, soc.socs, self.branches, self.own_rates,
             period.balancing, capacity.moved, capacity.gains, scales, period.cell_100uv, self.plain_100uv,
             self._implied, self._doubts,
         )  # fmt: skip

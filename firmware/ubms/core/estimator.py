@@ -1,7 +1,7 @@
 """SoC, resistance, capacity and limits for every cell, once a period.
 
 Every tick counts charge. When a period ends its readings are kept, and the work is done a stage a tick, so
-that no tick is long. The first three arguments of a kernel are its only registers, so some are scratch.
+that no tick is long. A kernel's first two arguments are its only registers, so one is often scratch.
 """
 
 from array import array

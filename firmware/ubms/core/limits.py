@@ -64,7 +64,7 @@ def project(
     cell_100uv: ptr16,
     second_100uv: ptr16,
 ) -> int:
-    """Lower a side's rates to what each cell below `cell` allows, and publish its one-second resistance.
+    """Find the rates that all cells below `cell` allow on a side, and each one's one-second resistance.
 
     Resistances are the drop at 1C, and scales are taken in 2^-8. Drops stay under 2^21 before their scale,
     and 2^16 of headroom is shifted by 10. `side` is 0 for charge and 1 for discharge. `at` is scratch.
@@ -76,6 +76,9 @@ def project(
     fast = (rates[_FAST] << pad >> pad) * table[_OVER_HORIZON] >> 10
     middle = (rates[_MIDDLE] << pad >> pad) * table[_OVER_HORIZON + 1] >> 10
     slow = (rates[_SLOW] << pad >> pad) * table[_OVER_HORIZON + 2] >> 10
+    knee = rates[_KNEE] << pad >> pad
+    total = 0
+    table[_PEAK_RATE] = table[_HELD_RATE] = _NO_BOUND
     while cell:
         cell -= 1
         at = cell * _SCALES
@@ -86,18 +89,29 @@ def project(
         r1 = terms[at + _FAST] * of_pairs >> 8
         r2 = terms[at + _MIDDLE] * of_pairs >> 8
         r3 = terms[at + _SLOW]
-        knee = terms[at + _KNEE]
         series = terms[at + side]
-        room = (terms[at + flowing] * now + (rates[_KNEE] << pad >> pad) * knee >> 10) * of_flow >> 8
-        room = (table[_BOUND_100UV] - cell_100uv[cell] + room) * sign
-        fading = ((r1 * fast + r2 * middle + r3 * slow >> 10) * of_flow >> 8) * sign
+        room = terms[at + flowing] * now
+        at = terms[at + _KNEE]
+        room = (((at * knee + room >> 10) * of_flow >> 8) + table[_BOUND_100UV] - cell_100uv[cell]) * sign
+        drop = (((at * table[_KNEE_SHARE] >> 10) + series) * of_side >> 8) + 1
+        second = at * table[_KNEE_AT_1C]
 
-        at = table[_OVER_SECOND] * r1 + table[_OVER_SECOND + 1] * r2 + table[_OVER_SECOND + 2] * r3
-        at = ((table[_KNEE_AT_1C] * knee + at >> 10) + series) * of_side >> 8
+        at = r1
+        second = at * table[_OVER_SECOND] + second
+        held = at * table[_OVER_HORIZON]
+        fading = at * fast
+        at = r2
+        second = at * table[_OVER_SECOND + 1] + second
+        held = at * table[_OVER_HORIZON + 1] + held
+        fading = at * middle + fading
+        at = r3
+        held = (at * table[_OVER_HORIZON + 2] + held >> 10) * of_side >> 8
+        fading = ((at * slow + fading >> 10) * of_flow >> 8) * sign
+        at = ((at * table[_OVER_SECOND + 2] + second >> 10) + series) * of_side >> 8
         if at > _MAX_SECOND:
             at = _MAX_SECOND
         second_100uv[cell] = at
-        table[_SECOND_SUM] = table[_SECOND_SUM] + at
+        total = at + total
 
         # 1C for 10 s moves the OCV by 0.356 of a segment. A knee within eight segments counts double,
         # for the electrodes' surface runs ahead of the count.
@@ -110,21 +124,24 @@ def project(
         at = ((ocv[at] - near) * sign >> 2) - slope
         if at < slope:
             at = slope
-        ahead = table[_OVER_HORIZON] * r1 + table[_OVER_HORIZON + 1] * r2 + table[_OVER_HORIZON + 2] * r3
-        ahead = ((ahead >> 10) * of_side >> 8) + (at * 91 >> 8)
-        drop = (((table[_KNEE_SHARE] * knee >> 10) + series) * of_side >> 8) + 1
-        at = _PEAK_RATE
-        while at - _PEAK_DROP:
-            rate = room
-            if rate >> 16:
-                rate = 65_535 if rate > 0 else 0
-            rate = (rate << 10) // drop
-            if table[at] > rate:
-                table[at] = rate
-                table[at + _PEAK_DROP] = drop
-            room += fading
-            drop += ahead
-            at += 1
+        held = (at * 91 >> 8) + held
+
+        at = room
+        if at >> 16:
+            at = 65_535 if at > 0 else 0
+        at = (at << 10) // drop
+        if at < table[_PEAK_RATE]:
+            table[_PEAK_RATE] = at
+            table[_PEAK_DROP] = drop
+        at = room + fading
+        if at >> 16:
+            at = 65_535 if at > 0 else 0
+        drop += held
+        at = (at << 10) // drop
+        if at < table[_HELD_RATE]:
+            table[_HELD_RATE] = at
+            table[_HELD_DROP] = drop
+    table[_SECOND_SUM] = total
     return 0
 
 
@@ -158,8 +175,6 @@ class Limits:
 
     def run(self, side: int, period: Period, socs: ptr32, scales: ptr16, second_100uv: ptr16) -> None:
         table = self.discharging if side else self.charging
-        table[_PEAK_RATE] = table[_HELD_RATE] = _NO_BOUND
-        table[_SECOND_SUM] = 0
         project(
             0, table, self._terms, self._cells, side, self._rates, scales, self._ocv, socs,
             period.cell_100uv, second_100uv,

@@ -51,7 +51,6 @@ _SURE = const(3 * 1024)
 def learn(
     cell: int,
     at: int,
-    miss: int,
     kind: int,
     marks: ptr16,
     plain_100uv: ptr16,
@@ -68,7 +67,7 @@ def learn(
 
     A mark is what the profile's own resistances leave unexplained, modulo 2^16. `gain` is of the charge scale
     in an event, and of the pairs' in a window. Gains, and the share of the change on the charging side, are
-    in 2^-10. Changes of voltage count up to 2^15, and a miss up to 2^14. `at` and `miss` are scratch.
+    in 2^-10. Changes of voltage count up to 2^15, and a miss up to 2^14. `at` is scratch.
     """
     pad = int(PAD)
     while cell:
@@ -224,7 +223,7 @@ class Resistance:
         else:
             gain, discharge_gain, charge_share = self.charge_gain, self.discharge_gain, self.charge_share
         learn(
-            self._cells, 0, 0, kind, self.marks, model.plain_100uv, self._changes, self._terms, self.scales,
+            self._cells, 0, kind, self.marks, model.plain_100uv, self._changes, self._terms, self.scales,
             self._ocv, socs, gain, discharge_gain, charge_share,
         )  # fmt: skip
 

@@ -38,7 +38,6 @@ _GIVEN = const(4)
 def correct(
     cell: int,
     low: int,
-    miss: int,
     end: int,
     stride: int,
     given: ptr32,
@@ -51,7 +50,7 @@ def correct(
 ) -> int:
     """Weigh in the readings of the cells whose turn it is, and let their uncertainty grow.
 
-    `implied` and `doubts` come as voltages, and are left as SoCs: z + d, and u. `low` and `miss` are scratch.
+    `implied` and `doubts` come as voltages, and are left as SoCs: z + d, and u. `low` is scratch.
     The OCV rises in every segment. Residuals and errors are within 2^16, d 2^16 and u 2^15. K is at most a
     half, in 2^-16. P is shifted to under 2^19 and the root of N u^2 with it, and that root is held to 2^15.
     """
@@ -254,7 +253,7 @@ class SocFilter:
 
     def run(self, first: int, end: int, period: Period) -> None:
         correct(
-            first + period.lead, 0, 0, end, period.stride, self.given, self._ocv, self._implied,
+            first + period.lead, 0, end, period.stride, self.given, self._ocv, self._implied,
             self._doubts, self.socs, self.variances, self.sigma_ppm,
         )  # fmt: skip
         if self.pull:
