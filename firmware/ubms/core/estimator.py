@@ -11,7 +11,7 @@ from ubms.core.capacity import Capacity
 from ubms.core.cell_model import FILTERED, CellModel
 from ubms.core.cell_terms import TERMS
 from ubms.core.limits import Limits
-from ubms.core.period import Period, clamp, is_readable
+from ubms.core.period import TURNS, Period, clamp, is_readable
 from ubms.core.readings import Readings
 from ubms.core.readout import Readout
 from ubms.core.resistance import EVENT, WINDOW, Resistance
@@ -169,8 +169,8 @@ class Estimator(Summary):
                 period.mean_100uv > self._charged_100uv and period.rate < _GENTLE_RATE, self.restored_load
             )
         model.begin(period)
-        if period.stride > 1:
-            model.refresh(period.lead, self._cells, period.stride, self.socs, period.temp_dk)
+        if period.brief:
+            model.refresh(period.turn, self._cells, TURNS, self.socs, period.temp_dk)
         self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
@@ -200,6 +200,7 @@ class Estimator(Summary):
         period, first, end = self.period, self.next_cell, self._cells
         if period.stride == 1:  # the first reading is slow, so its slices are short
             end = min(first + (self._slice if self.ready else max(self._slice // 5, 6)), end)
+        if not period.brief:
             self.model.refresh(first, end, 1, self.socs, period.temp_dk)
         if end < self._cells:
             self.stage, self.next_cell = _FILTER, end

@@ -10,6 +10,7 @@ from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 ONE_C = const(1024)
 MAX_RATE = const(31 * 1024)
+TURNS = const(4)
 
 _FAILED = const(0xFFFF)
 _MAX_MC = const(500_000_000)
@@ -17,7 +18,6 @@ _MAX_MS = const(180_000)
 _BALANCING_MS = const(70_000)  # with the longest tick after it, 16 A for this long fits a word
 _SETTLE_MS = const(180)  # after a step in the current, the voltage may lag by this
 _PATIENCE_MS = const(300)  # a period's end waits this long for a better reading
-_TURNS = const(4)
 _SLOW_READ_MS = const(2000)  # readings this far apart are all used for every cell
 _MAX_BLIND_PPM = const(300_000)
 _GAP_PPM_PER_S = const(70)  # C/4: what may have flowed while nobody looked
@@ -131,8 +131,9 @@ class Period:
         self.read_ms = 0  # the time that its reading stands for; 0 if it has none
         self.held = False  # it has none because the table is slow, and not for a fault
         self.settled = False  # the reading is clear of any step in the current
-        self.stride = 1  # one cell in this many has its turn at the work that need not be done each period
-        self.turn = self.lead = 0  # and that many cells come before the first of them
+        self.brief = False  # so the cells take turns at looking up their terms
+        self.stride = 1  # one cell in this many has its turn at the correction
+        self.turn = self.lead = 0  # and `lead` cells come before the first of them
         self.rate = self.mean_100uv = self.high_100uv = 0  # as read
         self.cell_100uv = zeros("H", self._cells)
         self.temp_dk = zeros("H", self._sensors or 1)
@@ -182,6 +183,7 @@ class Period:
             self.high_100uv = readings.high_100uv
             self.read_ms = clamp(tally[_UNREAD_MS], 500, 60_000)
             tally[_UNREAD_MS] = 0
-        self.turn = (self.turn + 1) % _TURNS
-        self.stride = _TURNS if 0 < self.read_ms < _SLOW_READ_MS and not (starting or self.blind_ppm) else 1
+        self.turn = (self.turn + 1) % TURNS
+        self.brief = max(span_ms, self.read_ms) < _SLOW_READ_MS and not (starting or self.gap_s)
+        self.stride = TURNS if self.brief and self.read_ms and not self.blind_ppm else 1
         self.lead = self.turn % self.stride
