@@ -320,7 +320,8 @@ def test_a_pause_before_any_frame_still_ends_with_true_readings(chip, pause_s):
 
 
 @pytest.mark.parametrize(
-    ("chip", "devices", "pause_s"), [("LTC6804", 3, 2.5), ("LTC6811", 14, 0.005), ("LTC6813", 14, 2.5)]
+    ("chip", "devices", "pause_s"),
+    [("LTC6804", 3, 2.5), ("LTC6813", 3, 2.5), ("LTC6811", 14, 0.005), ("LTC6813", 14, 2.5)],
 )
 def test_a_pause_in_a_tick_with_a_self_test_fails_no_reading_and_no_test(chip, devices, pause_s):
     for frame in range(1, 50):

@@ -65,9 +65,10 @@ class Diagnostics:
         outcome = self._outcome
         outcome[FAILED] = outcome[UNKNOWN] = self._chain.stale = 0
         self._checks.run(test, outcome)
-        # Old results neither pass nor fail a test. Nor do those of a device that may be bleeding.
-        doubtful = self._chain.stale | self._chain.silent | self._configuration.stuck
-        self._note(test, outcome[FAILED] & ~doubtful, outcome[UNKNOWN] | doubtful)
+        # Old results neither pass nor fail a test, and nor do those of a device that may be bleeding. One
+        # that lacks any result may have been converting still, and then gives a late result as the next.
+        unknown = outcome[UNKNOWN] | self._chain.stale | self._chain.silent | self._configuration.stuck
+        self._note(test, outcome[FAILED] & ~unknown, unknown)
 
     def _note(self, test: int, failed: int, unknown: int) -> None:
         bit = 1 << test
