@@ -76,7 +76,7 @@ class Rig:
             ready=True,
             fresh=True,
             socs=array("i", [0] * count),
-            sigma_ppm=array("i", [0] * count),
+            sigmas=array("H", [0] * count),
             gains=array("H", [round(8.192 * config["cell.capacity_mah"] / ah) for ah in capacities]),
         )
         self.volts, self.temps, self.socs = {}, {}, {}

@@ -144,7 +144,7 @@ def test_the_agent_holds_at_the_extremes():
             for gain in (4096, 8192, 16_384):
                 level = array("H", socs)
                 passive.charge_levels(cells, level, array("H", [gain] * cells))
-                assert levels.survey(cells, level, words(*[0] * 6), words(*socs)) == 32 * sum(level)
+                assert levels.survey(cells, level, words(*[0] * 6), array("H", socs)) == 32 * sum(level)
         for volts in extremes(cells, 1, 0xFFFF):
             volts, accounts = array("H", volts), array("H", [0] * cells)
             by_voltage.voltage_levels(level, volts, cells, 0xFFFF)

@@ -52,10 +52,10 @@ def test_cells_of_unequal_capacity_meet_at_the_top():
 
 def test_it_waits_while_the_estimates_are_less_sure_than_the_difference():
     rig = passive([0.50, 0.53, 0.50])
-    rig.estimator.sigma_ppm[0] = 50_000
+    rig.estimator.sigmas[0] = 50_000 // 8
     assert rig.tick().bleed == [0, 0, 0]
     assert "doubt" in rig.says
-    rig.estimator.sigma_ppm[0] = 5_000
+    rig.estimator.sigmas[0] = 5_000 // 8
     assert rig.tick().bleed == [0, 1, 0]
 
 

@@ -141,7 +141,7 @@ class Balancer:
                     ledger.size = 0  # or it would take the filters' settling for hysteresis
                 ledger.step(estimator, self.current_ua, self.flowing, hundredths_c, levels.plain_ppm)
             if work & _SURVEY:
-                levels.step(sample, readings, ledger.level, estimator.sigma_ppm, hundredths_c)
+                levels.step(sample, readings, ledger.level, estimator.sigmas, hundredths_c)
                 self.stray_cell = levels.stray_cell
         if ring and ring.step(sample, readings, work & _SURVEY != 0, self._equalize and barred != BLOCKED):
             changed = True

@@ -15,12 +15,13 @@ from ubms.core.period import TURNS, Period, clamp, is_readable
 from ubms.core.readings import Readings
 from ubms.core.readout import Readout
 from ubms.core.resistance import EVENT, WINDOW, Resistance
-from ubms.core.soc import MAX_SIGMA_PPM, SocFilter
+from ubms.core.soc import MAX_SIGMA_PPM, SIGMA_SHIFT, SocFilter
 from ubms.core.summary import Summary
 from ubms.sample import Sample
 from ubms.viper import const, ptr32, zeros
 
 _SLICE_CELLS = const(42)
+_STARTING_CELLS = const(28)
 _OTHER_TICKS = const(8)  # of a period, beside the filter's: four here, three for the balancer and one free
 _GENTLE_RATE = const(102)  # C/10
 
@@ -64,10 +65,11 @@ class Estimator(Summary):
         self.capacity = Capacity(config, implied, doubts)
         self.limits = Limits(config, terms, self.model.shared)
         self.socs = self.filter.socs  # in 2^-28
-        self.sigma_ppm = self.filter.sigma_ppm
+        self.sigmas = self.filter.sigmas  # in 8 ppm
         self.gains = self.capacity.gains  # the profile's capacity over the cell's, in 2^-13
         self.chg_100uv, self.dis_100uv = zeros("H", cells), zeros("H", cells)  # a second's drop at 1C
         self.soc_ppm = Readout(self.socs, 1_000_000, 1 << 28)
+        self.sigma_ppm = Readout(self.sigmas, 1 << SIGMA_SHIFT, 1)
         self.capacity_mah = Readout(self.gains, self._profile_mah << 13)
         self.r_chg_uohm = Readout(self.chg_100uv, 100_000, self._profile_mah)
         self.r_dis_uohm = Readout(self.dis_100uv, 100_000, self._profile_mah)
@@ -171,7 +173,7 @@ class Estimator(Summary):
         model.begin(period)
         if period.brief:
             model.refresh(period.turn, self._cells, TURNS, self.socs, period.temp_dk)
-        self.filter.begin(period)
+        self.filter.begin(period, not self.ready)
         self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
         self.stage, self.next_cell = _FILTER, 0
@@ -186,20 +188,14 @@ class Estimator(Summary):
         elif stage == _EVENT:
             if self.resistance.marking:
                 self.resistance.run(EVENT, self.model, self.socs)
-            self._sum_up(
-                self.socs,
-                self.sigma_ppm,
-                self.gains,
-                self.resistance.scales,
-                self.resistance.sure,
-            )
+            self._sum_up(self.socs, self.sigmas, self.gains, self.resistance.scales, self.resistance.sure)
         else:
             self._limit(stage - _CHARGE, readings)
 
     def _filter(self) -> None:
         period, first, end = self.period, self.next_cell, self._cells
         if period.stride == 1:  # the first reading is slow, so its slices are short
-            end = min(first + (self._slice if self.ready else max(self._slice // 5, 6)), end)
+            end = min(first + (self._slice if self.ready else _STARTING_CELLS), end)
         if not period.brief:
             self.model.refresh(first, end, 1, self.socs, period.temp_dk)
         if end < self._cells:
@@ -209,11 +205,9 @@ class Estimator(Summary):
         if not (self.ready or self.restored):
             self.model.guess_branches(first, end, period.cell_100uv, self._charged_100uv)
         self.model.run(first, end, period, self.filter, self.capacity, self.resistance.scales)
+        self.filter.run(first, end, period)
         if self.ready:
-            self.filter.run(first, end, period)
             self.capacity.run(first, end, period)
-        else:
-            self.filter.start(first, end, period)
 
     def _limit(self, side: int, readings: Readings) -> None:
         period, drops = self.period, self.dis_100uv if side else self.chg_100uv

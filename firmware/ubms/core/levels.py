@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ubms.sample import Sample
 
 _LEVEL_SHIFT = const(5)  # a cell's level is in steps of 32 ppm, so that it fits 16 bits
+_SIGMA_SHIFT = const(3)  # from the estimator's sigmas to ppm
 
 _STRAY_PPM = const(150_000)  # on a board with no [passive] table to say
 _DEAD_BELOW_MEAN_100UV = const(3000)
@@ -38,7 +39,7 @@ _MOST_SIGMA = const(5)
 
 
 @micropython.viper
-def survey(cell: int, level: ptr16, result: ptr32, sigma_ppm: ptr32) -> int:
+def survey(cell: int, level: ptr16, result: ptr32, sigmas: ptr16) -> int:
     """Of the cells below `cell`, find the extreme levels and the greatest sigma. Return the levels' sum."""
     lowest = second = 1 << 16
     highest = total = most_sigma = 0
@@ -55,13 +56,13 @@ def survey(cell: int, level: ptr16, result: ptr32, sigma_ppm: ptr32) -> int:
                 second = lowest
                 lowest = own
                 result[_LOW_AT] = cell
-        own = sigma_ppm[cell]
+        own = sigmas[cell]
         if own > most_sigma:
             most_sigma = own
     result[LOW] = lowest << _LEVEL_SHIFT
     result[HIGH] = highest << _LEVEL_SHIFT
     result[_SECOND] = second << _LEVEL_SHIFT
-    result[_MOST_SIGMA] = most_sigma
+    result[_MOST_SIGMA] = most_sigma << _SIGMA_SHIFT
     return total << _LEVEL_SHIFT
 
 
@@ -115,11 +116,11 @@ class Levels:
         sample: "Sample",
         readings: "Readings",
         level: "array[int]",
-        sigma_ppm: "array[int]",
+        sigmas: "array[int]",
         hundredths_c: int,
     ) -> None:
         cells, result = self._cells, self._result
-        self.mean_ppm = survey(cells, level, result, sigma_ppm) // cells
+        self.mean_ppm = survey(cells, level, result, sigmas) // cells
         self.low_ppm = result[LOW]
         self.high_ppm = result[HIGH]
         self.plain_100uv = sample.cell_100uv[result[_LOW_AT]] + _PLAIN_100UV if self._flat else 0

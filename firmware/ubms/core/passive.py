@@ -117,7 +117,7 @@ class Passive:
                 return
             level = self._level
             apart_q14 = charge_levels(len(level), level, estimator.gains)
-            survey(len(level), level, self._result, estimator.sigma_ppm)
+            survey(len(level), level, self._result, estimator.sigmas)
             lowest, highest = self._result[LOW], self._result[HIGH]
         # Far from the top, an error in the capacities passes for an excess, and bleeding it would be undone
         # at the top. So half of what they seem to differ can wait, and more the emptier the pack is.

@@ -17,6 +17,7 @@ from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 OCV_SEGMENTS = const(128)
 MAX_SIGMA_PPM = const(300_000)
+SIGMA_SHIFT = const(3)  # sigmas are kept in 8 ppm
 CLOSE_TO_FULL_100UV = const(150)
 
 # SoC is in 2^-28; d, u and the root of P are in 2^-16
@@ -31,7 +32,8 @@ _NOISE = const(0)  # Q dt
 _DRIFT_PPM = const(1)
 _ROOT = const(2)  # of N, in 2^-4; 0 with no reading
 _ALARM_SHIFT = const(3)
-_GIVEN = const(4)
+_STARTING = const(4)  # the first reading, which starts every cell that has no SoC or a false one
+_GIVEN = const(5)
 
 
 @micropython.viper
@@ -46,7 +48,7 @@ def correct(
     doubts: ptr16,
     socs: ptr32,
     variances: ptr32,
-    sigma_ppm: ptr32,
+    sigmas: ptr16,
 ) -> int:
     """Weigh in the readings of the cells whose turn it is, and let their uncertainty grow.
 
@@ -56,7 +58,7 @@ def correct(
     """
     while cell < end:
         variance = variances[cell]
-        sigma = sigma_ppm[cell]
+        sigma = sigmas[cell] << SIGMA_SHIFT
         if given[_ROOT]:
             soc = socs[cell]
             target = implied[cell]
@@ -65,18 +67,18 @@ def correct(
             slope = ocv[low + 1] - ocv[low]
             miss = 0 - ((soc >> 13 & 255) * slope >> 8) - ocv[low] + target
             slope <<= 4
-            if miss >> 1 > error or (miss >> 1) + error < 0:
-                far = 0
+            segment = 0  # of the OCV that the reading implies
+            if miss >> 1 > error or (miss >> 1) + error < 0 or not variance:
                 leap = OCV_SEGMENTS >> 1
                 while leap:
-                    if ocv[far + leap] <= target:
-                        far += leap
+                    if ocv[segment + leap] <= target:
+                        segment += leap
                     leap >>= 1
-                if low > far:
-                    leap = far
-                    far = low
-                    low = leap
-                slope = (ocv[far + 1] - ocv[low] << 4) // (far + 1 - low)
+                high = segment
+                if low > segment:
+                    high = low
+                    low = segment
+                slope = (ocv[high + 1] - ocv[low] << 4) // (high + 1 - low)
             # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
             miss = (miss << 13) // slope + (soc >> 12)
             if miss >> 16:
@@ -88,8 +90,20 @@ def correct(
                 doubt = 32_767
             doubts[cell] = doubt
 
+            low = doubt * 3 + (sigma >> 2)
+            if given[_STARTING] and (low < miss or low + miss < 0 or not variance):
+                low = ocv[segment]
+                low = (target - low << 14) // (ocv[segment + 1] - low) + (segment << 14)
+                if low >> 21:
+                    low = 0x1FFFFF if low > 0 else 0
+                socs[cell] = low << 7
+                variances[cell] = _MAX_VARIANCE
+                sigmas[cell] = MAX_SIGMA_PPM >> SIGMA_SHIFT
+                cell += stride
+                continue
+
             # A reading beyond belief moves the SoC little, but doubt grows for as long as it lasts.
-            low = (doubt << 2) + (sigma >> 2)
+            low += doubt
             if miss > low or miss + low < 0:
                 miss = low if miss > 0 else 0 - low
                 variance += variance >> given[_ALARM_SHIFT]
@@ -110,7 +124,7 @@ def correct(
         low = given[_NOISE] + variance
         variances[cell] = low if low >> 22 < _MAX_VARIANCE >> 22 else _MAX_VARIANCE
         low = given[_DRIFT_PPM] + sigma
-        sigma_ppm[cell] = low if low >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM
+        sigmas[cell] = (low if low >> 11 < MAX_SIGMA_PPM >> 11 else MAX_SIGMA_PPM) >> SIGMA_SHIFT
         cell += stride
     return 0
 
@@ -132,42 +146,6 @@ def top_up(
             socs[cell] = socs[cell] + pull
             if socs[cell] >= top:
                 socs[cell] = top
-    return 0
-
-
-@micropython.viper
-def start_afresh(
-    cell: int,
-    low: int,
-    ocv: ptr32,
-    first: int,
-    seeded: ptr32,
-    open_100uv: ptr16,
-    implied: ptr16,
-    doubts: ptr16,
-    socs: ptr32,
-    variances: ptr32,
-    sigma_ppm: ptr32,
-) -> int:
-    """From `first` to below `cell`, take the SoC from the OCV where there was none, or the reading belies it.
-
-    `seeded` and `open_100uv` are `variances` and `implied` from `first` on, as they were before `correct`.
-    """
-    while cell - first:
-        cell -= 1
-        low = doubts[cell] * 3 + (sigma_ppm[cell] >> 2)
-        miss = implied[cell] - (socs[cell] >> 12)
-        if low < miss or low + miss < 0 or not seeded[cell - first]:
-            target = open_100uv[cell - first]
-            low = 0
-            while low < OCV_SEGMENTS - 1 and ocv[low + 1] <= target:
-                low += 1
-            low = (target - ocv[low] << 14) // (ocv[low + 1] - ocv[low]) + (low << 14)
-            if low >> 21:
-                low = 0x1FFFFF if low > 0 else 0
-            socs[cell] = low << 7
-            variances[cell] = _MAX_VARIANCE
-            sigma_ppm[cell] = MAX_SIGMA_PPM
     return 0
 
 
@@ -206,9 +184,9 @@ class SocFilter:
         self._noise = config["cell.noise"]  # Q for 16 s
         self.socs = zeros("i", cells)
         self.variances = zeros("i", cells)
-        self.sigma_ppm = zeros("i", cells)
+        self.sigmas = zeros("H", cells)
         self.given = zeros("i", _GIVEN)
-        self.drift_ppm = self.drift_carry = self.blind = 0
+        self.drift_ppm = self.drift_carry = self.dither = self.blind = 0
         self.tail_ms = 0  # how long a charge has looked complete
         self.pull = 0
 
@@ -219,10 +197,10 @@ class SocFilter:
     def seed(self, cell: int, soc_ppm: int, sigma_ppm: int) -> None:
         """A sigma of 0 leaves the cell to be started from its voltage."""
         self.socs[cell] = from_ppm(soc_ppm)
-        self.sigma_ppm[cell] = sigma_ppm
+        self.sigmas[cell] = sigma_ppm + 7 >> SIGMA_SHIFT
         self.variances[cell] = (sigma_ppm * 4 // 61) ** 2
 
-    def begin(self, period: Period) -> None:
+    def begin(self, period: Period, starting: bool) -> None:
         given, read_ms = self.given, period.read_ms
         span_ms = period.span_ms * period.stride  # a cell's turn stands for the periods since its last
         carry = self.drift_carry + self._drift_ppm_per_h * ((span_ms + 25) // 50)
@@ -230,6 +208,10 @@ class SocFilter:
         self.drift_ppm = carry // 72_000 + period.blind_ppm
         # Charge that moved is a little off too, for the capacity is never known exactly.
         given[_DRIFT_PPM] = self.drift_ppm + (abs(period.charge) * period.stride >> 16)
+        # A sigma is rounded down, and from 0 to 7 ppm are added in turn, so that small changes still count.
+        self.dither = self.dither + 1 & 31
+        given[_DRIFT_PPM] += self.dither >> 2
+        given[_STARTING] = starting
         given[_NOISE] = self._noise * ((span_ms + 31) // 62) + 128 >> 8
         if period.blind_ppm:  # uncounted charge is no random walk: P grows as the square of its sum
             carry = min(self.blind + period.blind_ppm, MAX_SIGMA_PPM)
@@ -254,19 +236,10 @@ class SocFilter:
     def run(self, first: int, end: int, period: Period) -> None:
         correct(
             first + period.lead, 0, end, period.stride, self.given, self._ocv, self._implied,
-            self._doubts, self.socs, self.variances, self.sigma_ppm,
+            self._doubts, self.socs, self.variances, self.sigmas,
         )  # fmt: skip
         if self.pull:
             top_up(
                 end, self.socs, self._top, first, self.pull,
                 period.cell_100uv, self._top_100uv,
             )  # fmt: skip
-
-    def start(self, first: int, end: int, period: Period) -> None:
-        """In place of `run` for the first reading, which starts every cell that has no SoC or a false one."""
-        seeded, open_100uv = self.variances[first:end], self._implied[first:end]
-        self.run(first, end, period)
-        start_afresh(
-            end, 0, self._ocv, first, seeded, open_100uv, self._implied, self._doubts,
-            self.socs, self.variances, self.sigma_ppm,
-        )  # fmt: skip

@@ -6,7 +6,7 @@ any cell is empty and 100 % when any is full.
 
 from ubms.config import Config
 from ubms.core.period import scale
-from ubms.core.soc import CLOSE_TO_FULL_100UV, MAX_SIGMA_PPM, from_ppm, soc_at
+from ubms.core.soc import CLOSE_TO_FULL_100UV, MAX_SIGMA_PPM, SIGMA_SHIFT, from_ppm, soc_at
 from ubms.viper import const, micropython, ptr16, ptr32, zeros
 
 # Slots of a survey's result. SoCs are in 2^-20, and charges in 2^-18 of the profile's capacity.
@@ -81,7 +81,7 @@ class Summary:
         )
         self._bottom = from_ppm(soc_at(ocv, empty) if empty > config["cell.empty_100uv"] else 0)
 
-    def _sum_up(self, socs: ptr32, sigma_ppm: ptr32, gains: ptr16, scales: ptr16, scales_known: bool) -> None:
+    def _sum_up(self, socs: ptr32, sigmas: ptr16, gains: ptr16, scales: ptr16, scales_known: bool) -> None:
         result, cells = self._result, self._cells
         result[_GIVES] = result[_TAKES] = result[_LOWEST] = 1 << 22
         result[_HIGHEST] = result[_WORST_GAIN] = result[_WORST_SCALE] = 0
@@ -92,8 +92,10 @@ class Summary:
         both = result[_GIVES] + result[_TAKES] or 1
         self.pack_soc_ppm = pack_ppm = gives // both * 500 + gives % both * 500 // both
         # The emptiest cell's sigma matters near empty, and the fullest's near full.
-        giver = sigma_ppm[result[_GIVER]]
-        self.pack_sigma_ppm = giver + ((sigma_ppm[result[_TAKER]] - giver) * (pack_ppm // 977) >> 10)
+        giver = sigmas[result[_GIVER]]
+        self.pack_sigma_ppm = (
+            giver + ((sigmas[result[_TAKER]] - giver) * (pack_ppm // 977) >> 10) << SIGMA_SHIFT
+        )
         # Health is the smallest cell's capacity over the profile's, and no more than all of it.
         self.soh_ppm = min(scale(1_000_000, 8192, result[_WORST_GAIN]), 1_000_000)
         # An outlier's resistance is far above the others' mean. Once named, it needs less to stay so.

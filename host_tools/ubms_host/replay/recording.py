@@ -66,6 +66,7 @@ class Session:
         mah = self.config["cell.capacity_mah"]
         units = (
             ("socs", "soc_ppm", lambda soc: soc * 1_000_000 + 2**27 >> 28),
+            ("sigmas", "sigma_ppm", lambda sigma: 8 * sigma),
             ("gains", "capacity_mah", lambda gain: mah * 2**13 // max(gain, 1)),
             ("chg_100uv", "r_chg_uohm", lambda drop: (drop * 100_000 + mah // 2) // mah),
             ("dis_100uv", "r_dis_uohm", lambda drop: (drop * 100_000 + mah // 2) // mah),
