@@ -173,7 +173,7 @@ class Estimator(Summary):
         model.begin(period)
         if period.brief:
             model.refresh(period.turn, self._cells, TURNS, self.socs, period.temp_dk)
-        self.filter.begin(period, not self.ready)
+        self.filter.begin(period)
         self.resistance.begin(period, self.limits.one_second)
         self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
         self.stage, self.next_cell = _FILTER, 0

@@ -131,6 +131,7 @@ class Period:
         self.read_ms = 0  # the time that its reading stands for; 0 if it has none
         self.held = False  # it has none because the table is slow, and not for a fault
         self.settled = False  # the reading is clear of any step in the current
+        self.starting = False  # its reading is the first
         self.brief = False  # so the cells take turns at looking up their terms
         self.stride = 1  # one cell in this many has its turn at the correction
         self.turn = self.lead = 0  # and `lead` cells come before the first of them
@@ -184,6 +185,7 @@ class Period:
             self.read_ms = clamp(tally[_UNREAD_MS], 500, 60_000)
             tally[_UNREAD_MS] = 0
         self.turn = (self.turn + 1) % TURNS
+        self.starting = starting
         self.brief = max(span_ms, self.read_ms) < _SLOW_READ_MS and not (starting or self.gap_s)
         self.stride = TURNS if self.brief and self.read_ms and not self.blind_ppm else 1
         self.lead = self.turn % self.stride

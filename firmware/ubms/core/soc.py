@@ -69,15 +69,18 @@ def correct(
             slope <<= 4
             segment = 0  # of the OCV that the reading implies
             if miss >> 1 > error or (miss >> 1) + error < 0 or not variance:
+                high = low
+                low = 0
                 leap = OCV_SEGMENTS >> 1
                 while leap:
-                    if ocv[segment + leap] <= target:
-                        segment += leap
+                    low += leap
+                    if ocv[low] > target:
+                        low -= leap
                     leap >>= 1
-                high = segment
-                if low > segment:
-                    high = low
-                    low = segment
+                segment = low
+                if low > high:
+                    low = high
+                    high = segment
                 slope = (ocv[high + 1] - ocv[low] << 4) // (high + 1 - low)
             # A slope is in 1/16 of 100 uV a segment, and a segment is 2^9 of d.
             miss = (miss << 13) // slope + (soc >> 12)
@@ -200,18 +203,18 @@ class SocFilter:
         self.sigmas[cell] = sigma_ppm + 7 >> SIGMA_SHIFT
         self.variances[cell] = (sigma_ppm * 4 // 61) ** 2
 
-    def begin(self, period: Period, starting: bool) -> None:
+    def begin(self, period: Period) -> None:
         given, read_ms = self.given, period.read_ms
         span_ms = period.span_ms * period.stride  # a cell's turn stands for the periods since its last
         carry = self.drift_carry + self._drift_ppm_per_h * ((span_ms + 25) // 50)
         self.drift_carry = carry % 72_000
         self.drift_ppm = carry // 72_000 + period.blind_ppm
         # Charge that moved is a little off too, for the capacity is never known exactly.
-        given[_DRIFT_PPM] = self.drift_ppm + (abs(period.charge) * period.stride >> 16)
+        carry = self.drift_ppm + (abs(period.charge) * period.stride >> 16)
         # A sigma is rounded down, and from 0 to 7 ppm are added in turn, so that small changes still count.
         self.dither = self.dither + 1 & 31
-        given[_DRIFT_PPM] += self.dither >> 2
-        given[_STARTING] = starting
+        given[_DRIFT_PPM] = carry + (self.dither >> 2)
+        given[_STARTING] = period.starting
         given[_NOISE] = self._noise * ((span_ms + 31) // 62) + 128 >> 8
         if period.blind_ppm:  # uncounted charge is no random walk: P grows as the square of its sum
             carry = min(self.blind + period.blind_ppm, MAX_SIGMA_PPM)
