@@ -162,6 +162,9 @@ class Estimator(Summary):
                 self.stage, self.fresh = _IDLE, True
         elif stage:
             self._work(readings)
+            # A small pack takes two stages a tick, which leaves more ticks to the diagnostics.
+            if self._cells <= _SLICE_CELLS and self.ready and self.stage < _DONE:
+                self._work(readings)
 
     def _begin(self, sample: Sample, readings: Readings) -> None:
         period, model = self.period, self.model
