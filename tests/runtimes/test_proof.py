@@ -51,8 +51,8 @@ def test_calls_are_caught_under_any_name_and_only_inside_the_block():
     result = array("i", [0] * 6)
     with same_everywhere() as proof:
         for count in (10, 20, 30):
-            scan_by_another_name(array("H", [5] * count), count, result)
-    scan_by_another_name(array("H", [5]), 1, result)
+            scan_by_another_name(count, array("H", [5] * count), result)
+    scan_by_another_name(1, array("H", [5]), result)
     ten, twenty, thirty = proof.cycles["readings.scan"]
     assert thirty - twenty == twenty - ten > 100
     assert len(proof.calls) == 3

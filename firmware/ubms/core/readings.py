@@ -12,44 +12,39 @@ _LOW = const(0)
 _LOW_AT = const(1)
 _HIGH = const(2)
 _HIGH_AT = const(3)
-_SUM = const(4)
+_FAILURES = const(4)
 _FAILED_AT = const(5)
 
 
 @micropython.viper
-def scan(values: ptr16, count: int, result: ptr32) -> int:
-    """Find the extremes and the sum of the readings, and return how many failed.
+def scan(place: int, values: ptr16, result: ptr32) -> int:
+    """Find the extremes and the failures among the readings up to `place`, and return the others' sum.
 
-    Places count from 1. The sum stays under 288 * 2^16.
+    Places count from 1, and the first of equals is named. The sum stays under 288 * 2^16.
     """
     low = _FAILED
-    high = -1
+    high = 0
     total = 0
-    failed = 0
-    result[_LOW_AT] = 0
-    result[_HIGH_AT] = 0
-    result[_FAILED_AT] = 0
-    for k in range(count):
-        value = values[k]
-        if value == _FAILED:
-            if failed == 0:
-                result[_FAILED_AT] = k + 1
-            failed += 1
-            continue
+    result[_LOW_AT] = result[_HIGH_AT] = result[_FAILURES] = result[_FAILED_AT] = 0
+    while place:
+        value = values[place - 1]
         total += value
-        if value < low:
-            low = value
-            result[_LOW_AT] = k + 1
-        if value > high:
-            high = value
-            result[_HIGH_AT] = k + 1
-    if failed == count:
-        low = 0
-        high = 0
-    result[_LOW] = low
+        if (value - low - 1 | high - value - 1) >> 16:  # one test passes all that lie between the extremes
+            if value == _FAILED:
+                total -= value
+                result[_FAILURES] += 1
+                result[_FAILED_AT] = place
+            else:
+                if value <= low:
+                    low = value
+                    result[_LOW_AT] = place
+                if value >= high:
+                    high = value
+                    result[_HIGH_AT] = place
+        place -= 1
+    result[_LOW] = low if result[_LOW_AT] else 0
     result[_HIGH] = high
-    result[_SUM] = total
-    return failed
+    return total
 
 
 class Readings:
@@ -67,15 +62,16 @@ class Readings:
 
     def step(self, sample: Sample) -> None:
         result = self._result
-        self.failed_cells = scan(sample.cell_100uv, len(sample.cell_100uv), result)
+        self.pack_100uv = scan(len(sample.cell_100uv), sample.cell_100uv, result)
+        self.failed_cells = result[_FAILURES]
         self.failed_cell = result[_FAILED_AT]
         self.low_100uv = result[_LOW]
         self.low_cell = result[_LOW_AT]
         self.high_100uv = result[_HIGH]
         self.high_cell = result[_HIGH_AT]
-        self.pack_100uv = result[_SUM]
 
-        self.failed_sensors = scan(sample.temp_dk, len(sample.temp_dk), result)
+        scan(len(sample.temp_dk), sample.temp_dk, result)
+        self.failed_sensors = result[_FAILURES]
         self.failed_sensor = result[_FAILED_AT]
         self.cold_dk = result[_LOW]
         self.cold_sensor = result[_LOW_AT]

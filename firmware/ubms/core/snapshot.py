@@ -25,10 +25,10 @@ def named(prefix: str, part: object, names: "tuple[str, ...]") -> "Fields":
 def walk(state: "State") -> "Fields":
     """Labels such as "estimator.soc_ppm", in an order that is the same on every runtime.
 
-    The outputs follow from the rest, and are left out. A part's own fields come before those of its parts,
-    so an array that both hold has the shorter name.
+    The readings and the outputs are made anew in each tick, and are left out. A part's own fields come before
+    those of its parts, so an array that both hold has the shorter name.
     """
-    seen = [id(state.outputs), id(state.config)]
+    seen = [id(state.readings), id(state.outputs), id(state.config)]
     parts: "list[tuple[str, object]]" = [("", state)]
     for prefix, part in parts:
         for name, key in sorted(attributes(part).items()):

@@ -8,6 +8,7 @@ from ubms.viper import const, micropython, zeros
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from ubms.core.snapshot import Fields
+    from ubms.interfaces import Source
 
 _PIECE_BYTES = const(2048)  # the copy is held in pieces, since the heap may have no large block free
 
@@ -42,7 +43,8 @@ class Packer:
         self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
 
     @micropython.native
-    def pack(self) -> None:
+    def pack(self) -> "Source":
+        """Returns the copy as a file: its one piece if that is all, since that is the quicker to read."""
         words = self._words
         get = getattr
         k = 0
@@ -55,6 +57,7 @@ class Packer:
             piece.seek(0)
             for values in arrays:
                 write(piece, values)
+        return self if len(self._pieces) > 1 else piece
 
     def seek(self, offset: int, whence: int = 0) -> int:
         """To the start, or to the end to learn the size."""

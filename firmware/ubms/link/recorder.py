@@ -73,8 +73,7 @@ class Recorder:
         """
         state = self._state
         if self._ticking:
-            self._tick.pack()
-            if not self.outbox.put(TICK, self._tick, self._tick.size):
+            if not self.outbox.put(TICK, self._tick.pack(), self._tick.size):
                 self._ticks_to_snapshot = 0
             elif self._events != state.log.count:
                 self._put_events()
@@ -95,15 +94,14 @@ class Recorder:
             self._events = self._state.log.count
         self._ticks_to_snapshot = _SNAPSHOT_TICKS
         self._snapshots_to_header -= 1
-        self._snapshot.pack()
-        self._begin(SNAPSHOT, self._snapshot)
+        self._begin(SNAPSHOT, self._snapshot.pack())
         self.refill()
 
     def refill(self) -> bool:
         """Queue the next piece of a long record, and say whether there was one and room for it."""
         if not self._left or not self.has_room():
             return False
-        self._left = self.outbox.put_piece(self._kind, self._source, self._left)
+        self._left = self.outbox.put_pieces(self._kind, self._source, self._left, 1)
         self._kind &= ~FIRST
         if not self._left:
             if self._kind == HEADER:
