@@ -90,6 +90,8 @@ class Proof:
 
     def _intercept(self, function):
         """Swap the function's code and not its name, as callers may hold it under any name."""
+        if "." in function.__qualname__:  # a method handles objects, and so is no kernel
+            return function
         code = self._original_code.setdefault(function, function.__code__)
         record = functools.partial(self._record, function, Path(code.co_filename))
         constants = tuple(record if isinstance(each, str) else each for each in _forward.__code__.co_consts)

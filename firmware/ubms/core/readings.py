@@ -22,28 +22,30 @@ def scan(place: int, values: ptr16, result: ptr32) -> int:
 
     Places count from 1, and the first of equals is named. The sum stays under 288 * 2^16.
     """
+    count = place
     low = _FAILED
-    high = 0
-    total = 0
+    high = -1
+    total = place = 0
     result[_LOW_AT] = result[_HIGH_AT] = result[_FAILURES] = result[_FAILED_AT] = 0
-    while place:
-        value = values[place - 1]
+    while count - place:
+        value = values[place]
+        place += 1
         total += value
-        if (value - low - 1 | high - value - 1) >> 16:  # one test passes all that lie between the extremes
+        if (value - low | high - value) >> 16:  # one test passes all that lie within the extremes
             if value == _FAILED:
                 total -= value
                 result[_FAILURES] += 1
-                result[_FAILED_AT] = place
-            else:
-                if value <= low:
-                    low = value
-                    result[_LOW_AT] = place
-                if value >= high:
-                    high = value
-                    result[_HIGH_AT] = place
-        place -= 1
+                if result[_FAILURES] == 1:
+                    result[_FAILED_AT] = place
+                continue
+            if value < low:
+                low = value
+                result[_LOW_AT] = place
+            if value > high:
+                high = value
+                result[_HIGH_AT] = place
     result[_LOW] = low if result[_LOW_AT] else 0
-    result[_HIGH] = high
+    result[_HIGH] = high if result[_HIGH_AT] else 0
     return total
 
 

@@ -111,18 +111,20 @@ class Usb:
         self._readable.ipoll(timeout_ms)
 
     def acknowledge(self, token: int) -> None:
+        self._acknowledged = True  # even a late one, or a busy outbox would never pause for one in time
         if token == self._token:
-            self._empty = self._acknowledged = True
+            self._empty = True
 
     def send(self, buffer: bytearray, start: int, end: int) -> int:
         if self._empty:
             self._empty = False
             sent = end - start
             self._out.write(buffer, start, sent)  # type: ignore[call-overload]
-        elif self._acknowledged and 0 <= time.ticks_diff(time.ticks_ms(), self._sent_ms) < _ACK_WAIT_MS:
-            return 0
         else:
-            self._acknowledged = False
+            if self._acknowledged and self._token >= 0:
+                if 0 <= time.ticks_diff(time.ticks_ms(), self._sent_ms) < _ACK_WAIT_MS:
+                    return 0
+                self._acknowledged = False
             sent = self._send_bytes(buffer, start, min(end, start + _BYTES_AT_ONCE))
         self._token = -1
         if start + sent == end:

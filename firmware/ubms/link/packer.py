@@ -3,7 +3,7 @@
 from array import array
 from io import BytesIO
 
-from ubms.viper import const, micropython, zeros
+from ubms.viper import const, micropython, ptr32, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -42,22 +42,25 @@ class Packer:
             self.size += len(bytes(values))
         self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
 
-    @micropython.native
     def pack(self) -> "Source":
         """Returns the copy as a file: its one piece if that is all, since that is the quicker to read."""
-        words = self._words
-        get = getattr
-        k = 0
-        for part, keys in self._integers:
-            for key in keys:
-                words[k] = get(part, key)
-                k += 1
+        self._gather(self._words)
         write = BytesIO.write
         for piece, arrays in self._pieces:
             piece.seek(0)
             for values in arrays:
                 write(piece, values)
         return self if len(self._pieces) > 1 else piece
+
+    @micropython.viper
+    def _gather(self, words: ptr32) -> int:
+        get = getattr
+        count = 0
+        for part, keys in self._integers:
+            for key in keys:
+                words[count] = int(get(part, key))
+                count += 1
+        return count
 
     def seek(self, offset: int, whence: int = 0) -> int:
         """To the start, or to the end to learn the size."""

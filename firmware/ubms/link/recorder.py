@@ -41,7 +41,7 @@ class Recorder:
 
         frames = self._tick.size // PAYLOAD + 1
         self._spare = 2 * frames + 2  # slots that long records leave free, for ticks and events
-        self.outbox = Outbox(self._spare + frames + 4)
+        self.outbox = Outbox(self._spare + frames + 2)
         self.on = False
         self._kind = 0  # of the long record that is going out
         self._source = self._header
