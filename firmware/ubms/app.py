@@ -139,6 +139,7 @@ def main() -> None:
         heap.unload()
         heap.collect()
         app.recorder.reserve()
+        heap.find_room()
         app.run()
     finally:
         app.hardware.off()  # after an exception the watchdog restarts the board, and counts it

@@ -5,6 +5,7 @@ import gc
 from ubms.viper import ON_MICROPYTHON, const
 
 _ROOM_WORDS = const(256)
+_room_at = [0]  # the address of the first large hole
 
 
 def unload() -> None:
@@ -14,6 +15,17 @@ def unload() -> None:
     """
 
 
+def command_parts() -> "tuple[str, ...]":
+    """The modules that the linker has cut off the commands, so that each loads between two ticks."""
+    return ()
+
+
+def find_room() -> None:
+    """Call once all that will last has been allocated."""
+    gc.collect()
+    _room_at[0] = id((0,) * _ROOM_WORDS) if ON_MICROPYTHON else 0
+
+
 def collect() -> int:
     """Collect the garbage, and return how many bytes are free.
 
@@ -21,9 +33,8 @@ def collect() -> int:
     last small object was put, and from the heap's start it would cost up to 40,000 cycles a call. So the
     small holes before the first large one are filled with garbage.
     """
-    room_at = id((0,) * _ROOM_WORDS)
     gc.collect()
     free_bytes: int = gc.mem_free()  # type: ignore[attr-defined]
-    while ON_MICROPYTHON and id(object()) < room_at:
+    while id(object()) < _room_at[0]:
         pass
     return free_bytes

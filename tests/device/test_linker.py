@@ -207,10 +207,12 @@ def test_what_the_linker_cannot_follow_is_refused(app):
 def session(name, linked):
     board, wiring = wired(name, noise_v=2e-4)
     files = source_files(board)
+    package = linked_sources(target_of(board))
     if linked:
-        files = {path: text for path, text in files.items() if "/" not in path} | linked_sources(
-            target_of(board)
-        )
+        files = {path: text for path, text in files.items() if "/" not in path} | package
+    else:  # wait as many ticks for a first answer as the linked commands take to load
+        parts = ("ubms",) * sum("/commands_" in path for path in package)
+        files["ubms/heap.py"] = files["ubms/heap.py"].replace(b"return ()", f"return {parts}".encode())
     with VirtualBoard(board, wiring, files) as virtual:
         terminal = Terminal(virtual)
         for demand_a in (0, -2, 1):

@@ -53,7 +53,7 @@ class Console:
         self._entered = False  # the last line has yet to be answered
         self._reply: "Reply | None" = None
         self._awaits_tick = False
-        self._kept_ms = 0
+        self._kept_ms = self._parts_loaded = 0
         self._littered = False  # it has allocated since it last collected
 
     def begin(self, elapsed_ms: int, left_ms: int) -> None:
@@ -66,10 +66,9 @@ class Console:
             self._begin_reply()
             return
         if self._kept_ms and not self._reply:
-            self._kept_ms = max(self._kept_ms - elapsed_ms, 0)
-            if not self._kept_ms:
-                heap.unload()
-                self._littered = True
+            self._kept_ms -= elapsed_ms
+            if self._kept_ms <= 0:
+                self._unload()
         if self._littered and left_ms > _COLLECT_MS:
             self._littered = False
             heap.collect()
@@ -169,15 +168,24 @@ class Console:
         self._in_escape = False
 
     def _begin_reply(self) -> None:
-        """This may have to load the commands from flash. Protection goes on if that fails."""
-        self._entered = False
+        """Or load one more part of the commands from flash. Protection goes on if that fails."""
         try:
+            if self._parts_loaded < len(heap.command_parts()):
+                __import__(heap.command_parts()[self._parts_loaded])
+                self._parts_loaded += 1
+                self._awaits_tick = True
+                return
             self._reply = self._answer(self._last_line.decode())
             self._kept_ms = _KEPT_MS
         except Exception as error:
             self._reply = iter((f"The commands do not load ({error!r}). Hold the strap pin and flash.",))
-            self._kept_ms = 0
-            heap.unload()
+            self._unload()
+        self._entered = False
+
+    def _unload(self) -> None:
+        self._kept_ms = self._parts_loaded = 0
+        self._littered = True
+        heap.unload()
 
     def _continue_reply(self, reply: "Reply") -> None:
         for line in reply:

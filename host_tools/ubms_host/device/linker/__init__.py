@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from functools import cache
 
 from ubms_host.device.linker.attributes import shorten_attributes
+from ubms_host.device.linker.carving import carve
 from ubms_host.device.linker.flattening import flatten, plain_name
 from ubms_host.device.linker.inference import mark_owners
 from ubms_host.device.linker.merging import merge
@@ -17,17 +18,18 @@ from ubms_host.device.linker.naming import shorten_arguments, shorten_globals
 from ubms_host.device.linker.ordering import order_tables
 from ubms_host.device.linker.overlays import add_runtime, split
 from ubms_host.device.linker.pruning import Pruner
-from ubms_host.device.linker.symbols import defined_by
+from ubms_host.device.linker.symbols import defined_by, imported_from
 
 NAMES_FILE = "ubms/names.txt"  # what each short name in a traceback stands for
 ENTRY = "ubms.app"
+CONSOLE = "ubms.link.commands"  # the one overlay that is loaded while the loop runs
 APART = {"ubms", "ubms.config", "ubms.core.converter"}  # imported on a board by the host, or by a user's code
 # Each module that is loaded only for a while, and the file that it is in. A typed command needs its order.
 OVERLAYS = {
     "ubms.setup": "ubms.setup",
     "ubms.selftest": "ubms.selftest",
-    "ubms.link.commands": "ubms.link.commands",
-    "ubms.core.orders": "ubms.link.commands",
+    CONSOLE: CONSOLE,
+    "ubms.core.orders": CONSOLE,
 }
 
 
@@ -54,6 +56,9 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     plain = (node for node in linked[ENTRY].body if isinstance(node, ast.FunctionDef | ast.Assign))
     names = {name for statement in plain for name in defined_by(statement)}
     split(linked, ENTRY, set(overlays.values()))
+    if CONSOLE in linked:
+        carve(linked, ENTRY, CONSOLE, imported_from(CONSOLE, linked.values()))
+    paths |= {name: name.replace(".", "/") + ".py" for name in linked.keys() - paths.keys()}
     short = shorten_globals(linked, ENTRY, names)
     for tree in linked.values():
         order_tables(tree)

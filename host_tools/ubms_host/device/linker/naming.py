@@ -78,5 +78,6 @@ def _rename(tree: ast.Module, short: Mapping[str, str], of_file: Mapping[str, Ma
                     node.id = short.get(name, name)
                 case ast.ImportFrom(str(module), aliases) if module in of_file:
                     for alias in (each for each in aliases if each.name in of_file[module]):
-                        alias.asname = None if node is statement else alias.asname or alias.name
+                        here = alias.asname or alias.name
+                        alias.asname = short.get(here, here) if node is statement else here
                         alias.name = of_file[module][alias.name]

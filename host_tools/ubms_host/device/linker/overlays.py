@@ -11,7 +11,7 @@ from copy import deepcopy
 
 from ubms_host.device.linker.flattening import binding_of
 from ubms_host.device.linker.reach import Reach
-from ubms_host.device.linker.symbols import binds_builtin, defined_by, evaluated
+from ubms_host.device.linker.symbols import binds_builtin, defined_by, imported_from, names_in
 
 _MAIN, _UNLOAD = "main", "unload"
 
@@ -26,12 +26,11 @@ def unload():
     while _lent:
         owner, name = _lent.pop()
         setattr(owner, name, None)
-    for name in {overlays!r}:
-        if name in sys.modules:
-            sys.modules[name] = None
-            del sys.modules[name]
-            package, _, name = name.rpartition(".")
-            setattr(sys.modules[package], name, None)
+    for name in [each for each in sys.modules for overlay in {overlays!r} if each.startswith(overlay)]:
+        sys.modules[name] = None
+        del sys.modules[name]
+        package, _, name = name.rpartition(".")
+        setattr(sys.modules[package], name, None)
 """
 
 
@@ -41,10 +40,10 @@ def split(files: Mapping[str, ast.Module], entry: str, overlays: Collection[str]
     unnamed = filter(_runs_unnamed, program.body)
     resident = reach.follow([*reach.find([_MAIN, "_lend"]), *unnamed, *reach.escaping()])
     resident.update(node for node in program.body if isinstance(node, ast.ClassDef))
-    imports = [node for tree in files.values() for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    exported = {file: imported_from(file, files.values()) for file in overlays}
     for file, tree in files.items():
         if file != entry:
-            wanted = {alias.name for node in imports if node.module == file for alias in node.names}
+            wanted = exported.get(file, set())
             own = [each for each, home in reach.file_of.items() if home == file]
             reached = reach.follow([*own, *reach.find(wanted)], file) if file in overlays else set()
             _complete(tree, entry, program, resident, set(filter(binding_of, reached - resident)), wanted)
@@ -75,7 +74,7 @@ def _complete(
     from_entry = [node for node in tree.body if isinstance(node, ast.ImportFrom) and node.module == entry]
     own = [node for node in tree.body if node not in from_entry]
     has = {name for node in own for name in defined_by(node)}
-    wanted = wanted.union(*map(defined_by, from_entry), *map(_names_in, lent), ["_lend"] if lent else [])
+    wanted = wanted.union(*map(defined_by, from_entry), *map(names_in, lent), ["_lend"] if lent else [])
     imported: set[str] = set()
     copied = set(lent)
     defines = {node: defined_by(node) for node in program.body}
@@ -85,16 +84,12 @@ def _complete(
                 imported |= defined_by(node) - has
             else:
                 copied.add(node)
-                wanted |= _names_in(node)
+                wanted |= names_in(node)
             has |= defined_by(node)
     head = ast.parse(f"from {entry} import {', '.join(sorted(imported))}").body if imported else []
     imports = [node for node in own if isinstance(node, ast.Import | ast.ImportFrom) or binds_builtin(node)]
     copies = [_copy(node) for node in program.body if node in copied]
     tree.body = [*head, *imports, *copies, *(node for node in own if node not in imports)]
-
-
-def _names_in(statement: ast.stmt) -> set[str]:
-    return {node.id for node in evaluated(statement) if isinstance(node, ast.Name)}
 
 
 def _copy(statement: ast.stmt) -> ast.stmt:

@@ -61,6 +61,15 @@ def evaluated(node: ast.AST) -> Iterator[ast.AST]:
             yield from evaluated(child)
 
 
+def names_in(statement: ast.stmt) -> set[str]:
+    return {node.id for node in evaluated(statement) if isinstance(node, ast.Name)}
+
+
+def imported_from(file: str, trees: Iterable[ast.Module]) -> set[str]:
+    imports = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
+    return {alias.name for node in imports if node.module == file for alias in node.names}
+
+
 def imported_modules(trees: Iterable[ast.Module]) -> set[str]:
     """MicroPython's own modules, since the firmware's are imported with `from`."""
     imports = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Import))
