@@ -42,8 +42,7 @@ class Config:
 
     def forget(self, *prefixes: str) -> None:
         """Free the keys that have been read for the last time."""
-        for prefix in prefixes:
-            self.values = {key: value for key, value in self.values.items() if not key.startswith(prefix)}
+        self.values = {key: value for key, value in self.values.items() if not key.startswith(prefixes)}
 
     def text(self, key: str) -> str:
         text: str = self.values[key]

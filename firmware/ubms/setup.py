@@ -14,7 +14,12 @@ from ubms.sample import Sample
 from ubms.viper import const
 
 _CTRL_C = const(3)
-_READ_ONCE = ("cell.grid", "cell_names", "sensor_module")
+# What the keys begin with that no setting, page or command reads again
+_READ_ONCE = (
+    "cell_names sensor_module parallel strap cell.grid cell.soc_ cell.temp_ cell.time_ cell.knee_ cell.hyst "
+    "cell.load_ cell.error_ cell.noise cell.drift_ switches.charge switches.discharge switches.main "
+    "switches.feedback passive.bleed_ passive.max_ passive.min_ passive.cap_ passive.goal_ passive.fan_"
+)
 
 
 def build() -> "App | None":
@@ -37,7 +42,7 @@ def build() -> "App | None":
     state = State(config)
     sample = Sample(config["cells"], config["sensors"])
     del config
-    state.config.forget(*_READ_ONCE)
+    state.config.forget(*_READ_ONCE.split())
     gc.collect()
     return App(hardware, state, sample, Recorder(state, sample, header, file))
 

@@ -48,7 +48,6 @@ class FrontEnd:
         self._clock = clock
         channels = config["monitor.chip_channels"]
         self._chain = chain = Chain(config.table("monitor.channels"), channels, spi, cs, clock)
-        self._begin, self._run = chain.begin, chain.run  # see Chain
         self._configuration = Configuration(config, chain)
         self._results = Results(config, chain)
         self._thermistors = Thermistors(config, chain)
@@ -100,7 +99,7 @@ class FrontEnd:
         chain = self._chain
         diagnostics = self._diagnostics
         missed_before = self._missing
-        self._begin()
+        chain.begin()
         suspect = self._convert(sample) | self._configuration.lost | self._configuration.stuck
         self._may_diagnose = True
         sample.monitor_faults = sample.monitor_device = sample.open_pin = 0
@@ -134,7 +133,7 @@ class FrontEnd:
             results.verdicts[DIE] = 0
             self._missing = chain.silent
             return chain.silent
-        self._run(self._converting)
+        chain.run(self._converting)
         suspect = results.unpack(sample.cell_100uv)
         self._missing = missing = results.verdicts[MISSING] | chain.stale | chain.silent
         return suspect | missing

@@ -151,8 +151,6 @@ class Draft:
 
 
 class Chain:
-    """MicroPython searches all its attributes before it finds a method, so hot callers keep theirs bound."""
-
     def __init__(self, masks: ptr32, chip_channels: int, spi: "Spi", cs: "Select", clock: "Clock") -> None:
         """`masks` has the channels in use on each device."""
         self.devices = devices = len(masks)

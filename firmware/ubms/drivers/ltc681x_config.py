@@ -105,7 +105,6 @@ class Configuration:
         self.lost = 0  # devices found not to hold what was last written; whoever reports them resets it
         self.stuck = 0  # those that a new write did not mend, so that they may be bleeding
         self._chain = chain
-        self._begin, self._run = chain.begin, chain.run  # see Chain
         self._wiring = config.table("monitor.outputs")
         self._all_off = bytearray(len(chain.channels))
         care_b = _CARE_B.get(config["monitor.chip_channels"])
@@ -138,8 +137,8 @@ class Configuration:
         """It writes even if nothing has changed, since no read-back shows that a fan's bit is wrong."""
         self._held = self._wanted = place_outputs(0, 0, self.frames, bleed, fan, self._wiring)
         check(0, 0, self.frames, self._chain.shares, self._every_frame, self._chain.devices, 1)
-        self._begin()
-        self._run(self._work)
+        self._chain.begin()
+        self._chain.run(self._work)
 
     def prepare(self) -> None:
         """Make ready to measure: clear the results, check what the chips hold, open every bleed switch."""
@@ -159,7 +158,7 @@ class Configuration:
 
     def resume(self) -> None:
         if self._wanted == _WORKING:
-            self._run(self._work)
+            self._chain.run(self._work)
             self._held = _WORKING
 
     def _write(self, draft: Draft, setting: int) -> Draft:
@@ -175,7 +174,7 @@ class Configuration:
     def _differing(self, script: "Script") -> int:
         """Run a script that ends by reading the configuration back."""
         chain = self._chain
-        self._run(script)
+        chain.run(script)
         found = differing(CONFIG, self._held, self.frames, chain.words, self._care_a, chain.devices)
         if self._care_b is not None:
             found |= self._differing_b(self._care_b)

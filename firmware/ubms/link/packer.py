@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ubms.core.snapshot import Fields
     from ubms.interfaces import Source
 
-_PIECE_BYTES = const(2048)  # the copy is held in pieces, since the heap may have no large block free
+_PIECE_BYTES = const(3072)  # the copy is held in pieces, since the heap may have no large block free
 
 
 class Packer:
@@ -41,25 +41,26 @@ class Packer:
             pieces[-1].append(values)
             self.size += len(bytes(values))
         self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
+        self._source: "Source" = self if len(pieces) > 1 else self._pieces[0][0]
 
     def pack(self) -> "Source":
         """Returns the copy as a file: its one piece if that is all, since that is the quicker to read."""
-        self._gather(self._words)
-        write = BytesIO.write
-        for piece, arrays in self._pieces:
-            piece.seek(0)
-            for values in arrays:
-                write(piece, values)
-        return self if len(self._pieces) > 1 else piece
+        self._copy(self._words)
+        return self._source
 
     @micropython.viper
-    def _gather(self, words: ptr32) -> int:
+    def _copy(self, words: ptr32) -> int:
         get = getattr
         count = 0
         for part, keys in self._integers:
             for key in keys:
                 words[count] = int(get(part, key))
                 count += 1
+        write = BytesIO.write
+        for piece, arrays in self._pieces:
+            piece.seek(0)
+            for values in arrays:
+                write(piece, values)
         return count
 
     def seek(self, offset: int, whence: int = 0) -> int:
