@@ -61,6 +61,7 @@ def steady_figures(probe: Probe, count: int) -> Figures:
         f"tick_wall_ms_{cells}_diagnostic": max(tick.wall_ms for tick in ticks if tick.diagnostic),
         "tick_alloc_bytes": probe.heap_taken() - taken,
         f"free_ram_{cells}": free_bytes,
+        f"free_ram_{cells}_console": probe.free_with_commands,
         f"first_protection_ms_{cells}": probe.first_protection_s * 1000,
         f"flash_bytes_{cells}": sum(map(len, probe.files.values())),
         f"recording_bytes_per_s_{cells}": round(recorded / seconds),

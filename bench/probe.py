@@ -111,7 +111,7 @@ def _timing_module(board: Board, names: Mapping[str, str]) -> str:
             text += _TIMED.format(
                 number=number,
                 function="probe.nothing" if method == "nothing" else "app." + names[code.co_qualname],
-                owner=kind.__name__,
+                owner=names.get(kind.__name__, "dropped"),
                 method=method,
                 arguments=", ".join(ascii_lowercase[: code.co_argcount]),
                 ends=_PART_ENDS,
@@ -159,6 +159,7 @@ class Probe:
         self.terminal = Terminal(self.pico)
         self.ticks: list[Tick] = []
         self.first_protection_s = 0.0  # from power-on to the end of the first tick
+        self.free_with_commands = 0  # bytes of heap, while the console is in use
         self._tick = Tick(0.0)
         self._cycles = self._mark_cycles = self._order = 0
         self._open_parts: list[tuple[str, int]] = []  # the filter's are inside the estimator's
@@ -182,7 +183,8 @@ class Probe:
         if not working():
             raise RuntimeError(f"{self.board.name} did not start working: {self.pico.read()!r}")
         self._loaded = True
-        self.run(12)
+        self.free_with_commands = self.heap_free()
+        self.run(20)  # by when the board has freed the commands that started the recording
         if not (any(self.wiring.pack.bled_ah) or self.wiring.gates.highest_duty):
             raise RuntimeError(f"{self.board.name} does not balance, so its ticks would be too cheap")
 

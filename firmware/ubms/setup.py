@@ -18,7 +18,7 @@ _CTRL_C = const(3)
 _READ_ONCE = (
     "cell_names sensor_module parallel strap cell.grid cell.soc_ cell.temp_ cell.time_ cell.knee_ cell.hyst "
     "cell.load_ cell.error_ cell.noise cell.drift_ switches.charge switches.discharge switches.main "
-    "switches.feedback passive.bleed_ passive.max_ passive.min_ passive.cap_ passive.goal_ passive.fan_"
+    "switches.feedback passive.bleed_ passive.max_ passive.cap_ passive.fan_"
 )
 
 

@@ -182,3 +182,7 @@ def test_a_fault_trips_on_time_blocks_what_it_should_and_releases_on_time(name):
         assert name not in rig.tripped
     else:
         assert rig.until(lambda: name not in rig.tripped) == case.release_s
+
+
+def test_each_rows_constant_is_its_place_in_the_table():
+    assert [getattr(faults, fault.name.upper()) for fault in faults.FAULTS] == list(range(faults.ROWS))

@@ -1,6 +1,7 @@
 """The linked firmware must do exactly what its sources do."""
 
 import re
+from itertools import pairwise
 from textwrap import dedent
 
 import pytest
@@ -192,7 +193,7 @@ def test_the_names_that_replace_attributes_hash_to_consecutive_slots_on_micropyt
     app = b"class Part:\n def __init__(self): self.a = self.b = self.c = 0\ndef main(): Part()"
     linked = link({"ubms/__init__.py": b"", "ubms/app.py": app}, "rp2")["ubms/app.py"]
     names = re.findall(r"self\.(\w+)", linked.decode())
-    hashes = run_micropython(f"print(sorted(hash(name) for name in {names}))").stdout
+    hashes = run_micropython(f"print(sorted(hash(name) & 255 for name in {names}))").stdout
     assert hashes == "[1, 2, 3, 4]\n"  # the linker adds one for the object's kind
 
 
@@ -256,3 +257,42 @@ def test_four_values_are_assigned_one_by_one_unless_one_reads_another():
     )
     assert printed == "4 3 2 1"
     assert "    d = 4\n" in texts["app"]
+
+
+def linked_board():
+    board, wiring = wired("pico-6s")
+    files = {path: text for path, text in source_files(board).items() if "/" not in path}
+    return VirtualBoard(board, wiring, files | linked_sources(target_of(board)))
+
+
+def loaded_commands(virtual):
+    return [name for name in virtual.module("sys").modules if "commands" in name]
+
+
+def test_the_commands_load_a_part_a_tick_and_leave_two_seconds_after_their_last_reply():
+    with linked_board() as virtual:
+        virtual.run(2.05)
+        virtual.write(b"version\r")
+        counts = []
+        for _ in range(30):
+            virtual.run(0.1)
+            counts.append(len(loaded_commands(virtual)))
+        assert max(counts) > 2
+        assert all(later - earlier <= 1 for earlier, later in pairwise([0, *counts]))
+        assert counts[20] == max(counts) and counts[-1] == 0
+        assert "pico-6s" in Terminal(virtual).ask("version")
+
+
+def test_protection_goes_on_when_the_commands_cannot_be_loaded():
+    with linked_board() as virtual:
+        virtual.run(2)
+        path = "ubms/link/commands_2.py"
+        sound, virtual.storage.files[path] = virtual.storage.files[path], b"raise MemoryError"
+        assert "do not load (MemoryError" in Terminal(virtual).ask("status")
+        assert not loaded_commands(virtual)
+        virtual.wiring.sensor_c[0] = 70
+        virtual.run(3)
+        assert not virtual.wiring.path.charge_on
+        virtual.storage.files[path] = sound
+        assert "charge_hot" in Terminal(virtual).ask("faults")
+        assert not virtual.crashes

@@ -2,14 +2,14 @@
 
 import pytest
 
-from bench.board import steady_figures
+from bench.board import float_cycles, part_figures, steady_figures
 from bench.probe import Probe
 from tests.hardware.rig import assert_replays_exactly
 from ubms_host.config.board import load_board
 
 pytestmark = pytest.mark.slow
 
-TICKS = 40  # with those before them, enough for a second snapshot. `make bench` runs a thousand.
+TICKS = 34  # with those before them, enough for a second snapshot. `make bench` runs a thousand.
 
 
 @pytest.fixture(scope="module")
@@ -30,12 +30,12 @@ def test_its_recording_replays_exactly(probe, figures, tmp_path):
     assert not probe.wiring.chain.unheard
 
 
-def test_its_worst_tick_is_no_slower_than_measured_which_misses_the_750_000_cycle_target(figures):
-    assert figures["tick_cycles_168"] <= 1_250_000
+def test_its_worst_tick_takes_750_000_cycles_at_most(figures):
+    assert figures["tick_cycles_168"] <= 750_000
 
 
-def test_its_free_heap_is_no_less_than_measured_which_misses_the_100_kb_target(figures):
-    assert figures["free_ram_168"] >= 30_000
+def test_it_leaves_100_kb_of_heap_free(figures):
+    assert figures["free_ram_168"] >= 100_000
 
 
 def test_its_worst_tick_takes_35_ms_with_its_waits_and_80_with_a_diagnostic(figures):
@@ -45,3 +45,9 @@ def test_its_worst_tick_takes_35_ms_with_its_waits_and_80_with_a_diagnostic(figu
 
 def test_its_steady_ticks_allocate_nothing(figures):
     assert figures["tick_alloc_bytes"] == 0
+
+
+def test_its_filter_takes_1500_cycles_a_cell_at_most_and_a_fiftieth_of_the_floats(probe, figures):
+    cycles = part_figures(probe, 10)["soc_cycles_per_cell"]
+    assert 0 < cycles <= 1500
+    assert float_cycles(probe.board) / cycles >= 50

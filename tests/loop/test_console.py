@@ -4,6 +4,7 @@ import re
 import pytest
 
 from tests.loop.rig import UNEVEN
+from ubms.core.settings import SETTINGS
 from ubms.link.commands import COMMANDS
 from ubms_host.replay.opening import open_replay
 
@@ -148,3 +149,14 @@ def test_a_recording_resumes_after_the_host_stalls_and_ends_when_it_leaves(rig, 
     assert replay.difference is None and replay.gaps.count == 1 and replay.end_s > 7
     board.run(11)
     assert board.ask("version").startswith("ubms ")
+
+
+@pytest.mark.parametrize("name", ["pico-6s", "pico-168s", "pyboard-16s"])
+def test_every_setting_can_be_changed_with_the_configuration_that_start_up_leaves(rig, name):
+    board = rig(name)
+    for setting in SETTINGS:
+        for value in setting.choices:
+            assert setting.name in board.ask(f"set {setting.name} {value}")
+    assert "5.00 A" in board.ask("set discharge_a 5")
+    assert "board file's" in board.ask("defaults")
+    assert "cell.grid" not in board.virtual.app.state.config

@@ -38,9 +38,7 @@ class Symptoms:
         if not (readings.valid and self.was_valid):
             self._sensors(sample, readings, state.protection.levels)
             self.was_valid = readings.valid
-        self._cells(readings)
-        self._temperatures(readings)
-        self._current(sample, readings)
+        self._extremes(sample, readings)
         self._parts(state, sample)
 
     def _sensors(self, sample: Sample, readings: Readings, levels: bytearray) -> None:
@@ -67,38 +65,38 @@ class Symptoms:
             named = named or levels[row] >= faults.TRIPPED
         values[faults.STALE_READING] = 0 if readings.valid or named else 1
 
-    def _cells(self, readings: Readings) -> None:
+    def _extremes(self, sample: Sample, readings: Readings) -> None:
         values = self.values
         places = self.places
-        high = readings.high_100uv
-        low = readings.low_100uv
-        spread = high - low
-        if not readings.cells_valid:
-            high = low = spread = UNKNOWN
+        high = low = spread = UNKNOWN
+        if readings.cells_valid:
+            high = readings.high_100uv
+            low = readings.low_100uv
+            spread = high - low
         values[faults.CELL_OVERVOLTAGE] = high
         values[faults.CELL_UNDERVOLTAGE] = values[faults.DEEP_DISCHARGE] = low
         values[faults.CELL_SPREAD] = spread
         places[faults.CELL_OVERVOLTAGE] = readings.high_cell
-        places[faults.CELL_UNDERVOLTAGE] = places[faults.DEEP_DISCHARGE] = readings.low_cell
-        places[faults.CELL_SPREAD] = readings.low_cell
+        places[faults.CELL_UNDERVOLTAGE] = places[faults.DEEP_DISCHARGE] = places[faults.CELL_SPREAD] = (
+            readings.low_cell
+        )
 
-    def _temperatures(self, readings: Readings) -> None:
-        values = self.values
-        places = self.places
-        hot = UNKNOWN if readings.failed_sensors else readings.hot_dk
-        cold = UNKNOWN if readings.failed_sensors else readings.cold_dk
-        values[faults.CHARGE_HOT] = values[faults.DISCHARGE_HOT] = hot
-        values[faults.CHARGE_COLD] = values[faults.DISCHARGE_COLD] = cold
+        high = low = UNKNOWN
+        if not readings.failed_sensors:
+            high = readings.hot_dk
+            low = readings.cold_dk
+        values[faults.CHARGE_HOT] = values[faults.DISCHARGE_HOT] = high
+        values[faults.CHARGE_COLD] = values[faults.DISCHARGE_COLD] = low
         places[faults.CHARGE_HOT] = places[faults.DISCHARGE_HOT] = readings.hot_sensor
         places[faults.CHARGE_COLD] = places[faults.DISCHARGE_COLD] = readings.cold_sensor
 
-    def _current(self, sample: Sample, readings: Readings) -> None:
-        values = self.values
-        known = readings.current_valid
-        current_ma = sample.current_ma
-        values[faults.CHARGE_OVERCURRENT] = current_ma if known else UNKNOWN
-        values[faults.DISCHARGE_OVERCURRENT] = -current_ma if known else UNKNOWN
-        values[faults.EXTREME_CURRENT] = abs(current_ma) if known else UNKNOWN
+        charging_ma = discharging_ma = UNKNOWN
+        if readings.current_valid:
+            charging_ma = sample.current_ma
+            discharging_ma = -charging_ma
+        values[faults.CHARGE_OVERCURRENT] = charging_ma
+        values[faults.DISCHARGE_OVERCURRENT] = discharging_ma
+        values[faults.EXTREME_CURRENT] = charging_ma if charging_ma > 0 else discharging_ma
 
     def _parts(self, state: "State", sample: Sample) -> None:
         """What the other parts found, most of them in the tick before."""

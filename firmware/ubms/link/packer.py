@@ -56,11 +56,10 @@ class Packer:
             for key in keys:
                 words[count] = int(get(part, key))
                 count += 1
-        write = BytesIO.write
         for piece, arrays in self._pieces:
             piece.seek(0)
             for values in arrays:
-                write(piece, values)
+                piece.write(values)
         return count
 
     def seek(self, offset: int, whence: int = 0) -> int:

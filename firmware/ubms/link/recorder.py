@@ -88,14 +88,19 @@ class Recorder:
         return True
 
     def snapshot(self) -> None:
-        """The first frame goes out at once, since its place in the stream says which tick it follows."""
+        """The first frame goes out at once, since its place in the stream says which tick it follows.
+
+        There must be room for it. A snapshot of even one cell is longer than a frame, so `refill` ends it.
+        """
         if not self._ticking:
             self._ticking = True
             self._events = self._state.log.count
         self._ticks_to_snapshot = _SNAPSHOT_TICKS
         self._snapshots_to_header -= 1
-        self._begin(SNAPSHOT, self._snapshot.pack())
-        self.refill()
+        self._source = self._snapshot.pack()
+        self._source.seek(0)
+        self._kind = SNAPSHOT
+        self._left = self.outbox.put_pieces(SNAPSHOT | FIRST, self._source, self._snapshot.size, 1)
 
     def refill(self) -> bool:
         """Queue the next piece of a long record, and say whether there was one and room for it."""

@@ -11,7 +11,7 @@ from functools import cache
 
 from ubms_host.device.linker.attributes import shorten_attributes
 from ubms_host.device.linker.carving import carve
-from ubms_host.device.linker.flattening import flatten, plain_name
+from ubms_host.device.linker.flattening import flat_name, flatten, plain_name
 from ubms_host.device.linker.inference import mark_owners
 from ubms_host.device.linker.merging import merge
 from ubms_host.device.linker.naming import shorten_arguments, shorten_globals
@@ -23,6 +23,7 @@ from ubms_host.device.linker.symbols import defined_by, imported_from
 NAMES_FILE = "ubms/names.txt"  # what each short name in a traceback stands for
 ENTRY = "ubms.app"
 CONSOLE = "ubms.link.commands"  # the one overlay that is loaded while the loop runs
+BUSIEST = (("App", "tick"), ("Keeper", "due"), ("App", "idle"))  # what these use is found most quickly
 APART = {"ubms", "ubms.config", "ubms.core.converter"}  # imported on a board by the host, or by a user's code
 # Each module that is loaded only for a while, and the file that it is in. A typed command needs its order.
 OVERLAYS = {
@@ -53,13 +54,12 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     mark_owners(linked)
     shorten_attributes(linked)
     flatten(linked, ENTRY)
-    plain = (node for node in linked[ENTRY].body if isinstance(node, ast.FunctionDef | ast.Assign))
-    names = {name for statement in plain for name in defined_by(statement)}
+    names = set().union(*map(defined_by, linked[ENTRY].body))
     split(linked, ENTRY, set(overlays.values()))
     if CONSOLE in linked:
         carve(linked, ENTRY, CONSOLE, imported_from(CONSOLE, linked.values()))
     paths |= {name: name.replace(".", "/") + ".py" for name in linked.keys() - paths.keys()}
-    short = shorten_globals(linked, ENTRY, names)
+    short = shorten_globals(linked, ENTRY, names, [flat_name(*each) for each in BUSIEST])
     for tree in linked.values():
         order_tables(tree)
     rows = ((paths[file], new, plain_name(old)) for file in short for old, new in short[file].items())

@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from itertools import count
 
 from ubms_host.device.linker.classes import Classes, methods_of
-from ubms_host.device.linker.hashing import name_hashing_to
+from ubms_host.device.linker.hashing import names_hashing_to
 from ubms_host.device.linker.inference import owner_of
 from ubms_host.device.linker.pruning import is_name
 from ubms_host.device.linker.symbols import imported_modules
@@ -44,7 +44,7 @@ def shorten_attributes(files: Mapping[str, ast.Module]) -> None:
                 keys.append((family, attribute))
             elif attribute not in kept:
                 keys.append(("", attribute))
-    short = {key: name_hashing_to(slot) for key, slot in _slots(held.values()).items()}
+    short = {key: names_hashing_to(slot)[0] for key, slot in _slots(held.values()).items()}
 
     def renamed(family: str, attribute: str) -> str:
         return short.get((family, attribute)) or short.get(("", attribute), attribute)

@@ -15,6 +15,10 @@ _DOT = "__"
 _PLAIN = "_Plain"
 
 
+def flat_name(owner: str, method: str) -> str:
+    return owner + _DOT + method
+
+
 def plain_name(function: str) -> str:
     """A flattened function's name as the source has it."""
     return function.replace(_DOT, ".", 1) if function[0].isupper() else function
@@ -79,14 +83,14 @@ def _owner_called(call: ast.Call, within: str, classes: Classes) -> str:
 
 def _call_directly(call: ast.Call, owner: str) -> str:
     assert isinstance(call.func, ast.Attribute)
-    target, name = call.func.value, owner + _DOT + call.func.attr
+    target, name = call.func.value, flat_name(owner, call.func.attr)
     call.args.insert(0, ast.Name("self", ast.Load()) if ast.unparse(target) == "super()" else target)
     call.func = ast.Name(name, ast.Load())
     return name
 
 
 def _construct_directly(call: ast.Call, constructors: list[str]) -> str:
-    call.func = ast.Name(f"{constructors[-1]}{_DOT}__init__" if constructors else _PLAIN, ast.Load())
+    call.func = ast.Name(flat_name(constructors[-1], "__init__") if constructors else _PLAIN, ast.Load())
     if constructors:
         call.args.insert(0, ast.Call(ast.Name(_PLAIN, ast.Load()), [], []))
     return call.func.id
@@ -125,7 +129,7 @@ def _emptied(owner: ast.ClassDef, plain: bool, bound: set[tuple[str, str]]) -> l
         raise ValueError(f"the linker needs the body of {owner.name} to hold only methods")
     statements: list[ast.stmt] = [] if plain else [owner]
     for method in methods_of(owner):
-        name, method.name = method.name, owner.name + _DOT + method.name
+        name, method.name = method.name, flat_name(owner.name, method.name)
         statements.append(method)
         if name == "__init__" and plain:
             method.body.append(ast.Return(ast.Name("self", ast.Load())))

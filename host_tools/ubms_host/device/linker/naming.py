@@ -1,15 +1,23 @@
 """Gives arguments and globals a few short names to share. A name takes about 20 bytes of heap."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import count
 
-from ubms_host.device.linker.hashing import hash_of, name_hashing_to, table_size
-from ubms_host.device.linker.symbols import binds_builtin, bound_names, defined_by, evaluated, opens_scope
+from ubms_host.device.linker.flattening import binding_of
+from ubms_host.device.linker.hashing import HIGHEST_HASH, hash_of, names_hashing_to, table_size
+from ubms_host.device.linker.symbols import (
+    binds_builtin,
+    bound_names,
+    defined_by,
+    evaluated,
+    names_in,
+    opens_scope,
+)
 
 _Renamings = dict[str, dict[str, str]]  # for each file
 
-_KEPT = {"main", "range", "int"}  # main.py knows the first, and the compiler the others
+_KEPT = {"main", "range", "int", "micropython"}  # main.py knows the first, and the compiler the others
 _OF_EVERY_MODULE = ("__name__", "__file__")
 
 
@@ -37,47 +45,65 @@ def shorten_arguments(trees: Mapping[str, ast.Module], nodes: list[ast.AST]) -> 
 
 
 def shorten_globals(
-    files: Mapping[str, ast.Module], entry: str, names: set[str]
-) -> dict[str, dict[str, str]]:
+    files: Mapping[str, ast.Module], entry: str, names: set[str], busiest: Sequence[str]
+) -> _Renamings:
     """Returns what became of those names. Each file's own copies take names that it does not import."""
-    defined = {
-        file: {name for node in tree.body for name in defined_by(node)} for file, tree in files.items()
-    }
+    defined = {file: set().union(*map(defined_by, tree.body)) for file, tree in files.items()}
     names = names - _KEPT
-    resident = _in_own_slots(defined[entry] & names, [*(defined[entry] - names), *_OF_EVERY_MODULE])
+    staying = [name for name in _by_urgency(files[entry], busiest) if name in names]
+    resident = _in_own_slots(staying, [*(defined[entry] - names), *_OF_EVERY_MODULE])
     short = {}
     for file in files:
         short[file] = {name: new for name, new in resident.items() if name in defined[file]}
-        unused = (new for new in map(name_hashing_to, count(1)) if new not in short[file].values())
-        for name in sorted(defined[file] & names - resident.keys()):
-            short[file][name] = next(unused)
+        taken = set(short[file].values())
+        others = (name for slot in range(1, HIGHEST_HASH) for name in names_hashing_to(slot))
+        unused = (new for new in dict.fromkeys([*resident.values(), *others]) if new not in taken)
+        short[file] |= {name: next(unused) for name in sorted(defined[file] & names - resident.keys())}
     for file, tree in files.items():
         _rename(tree, short[file], short)
     return short
 
 
-def _in_own_slots(names: set[str], kept: list[str]) -> dict[str, str]:
-    """The slots that stay free are spread out, so that kept names which collide soon find one."""
+def _by_urgency(program: ast.Module, busiest: Sequence[str]) -> list[str]:
+    """Its globals: what those functions lead to, then what its classes' methods do, and then the rest."""
+    uses = {name: sorted(names_in(node)) for node in program.body for name in sorted(defined_by(node))}
+    methods = [binding[2] for binding in map(binding_of, program.body) if binding]
+    found: dict[str, None] = {}
+    for root in (*busiest, *methods, *uses):
+        waiting = [root]
+        for name in waiting:
+            if name in uses and name not in found:
+                found[name] = None
+                waiting += uses[name]
+    return list(found)
+
+
+def _in_own_slots(names: list[str], kept: list[str]) -> dict[str, str]:
+    """Those for which no hash is left share the highest, and so queue behind all the others."""
     size = table_size(len(names) + len(kept))
-    taken = {hash_of(name) % size for name in kept}
-    free = [slot for slot in range(1, size + 1) if slot % size not in taken]
-    return {name: name_hashing_to(free[k * len(free) // len(names)]) for k, name in enumerate(sorted(names))}
+    taken: set[int] = set()
+    for slot in (hash_of(name) % size for name in kept):
+        taken.add(next(free for free in count(slot) if free not in taken))
+    slots = [slot for slot in range(1, min(size + 1, HIGHEST_HASH)) if slot % size not in taken]
+    short = [*(names_hashing_to(slot)[0] for slot in slots), *names_hashing_to(HIGHEST_HASH)]
+    if len(short) < len(names):
+        raise ValueError("the entry module has more globals than the linker has names")
+    return dict(zip(names, short, strict=False))
 
 
 def _rename(tree: ast.Module, short: Mapping[str, str], of_file: Mapping[str, Mapping[str, str]]) -> None:
     for statement in tree.body:
         nodes = list(evaluated(statement))
         local = {name for node in nodes if opens_scope(node) for name in bound_names(node)}
-        if isinstance(statement, ast.FunctionDef):
+        if isinstance(statement, ast.FunctionDef | ast.ClassDef):
             statement.name = short.get(statement.name, statement.name)
         elif binds_builtin(statement):
             nodes = nodes[:2]  # the statement, and the name that it binds
         for node in nodes:
-            match node:
-                case ast.Name(name) if name not in local:
-                    node.id = short.get(name, name)
-                case ast.ImportFrom(str(module), aliases) if module in of_file:
-                    for alias in (each for each in aliases if each.name in of_file[module]):
-                        here = alias.asname or alias.name
-                        alias.asname = short.get(here, here) if node is statement else here
-                        alias.name = of_file[module][alias.name]
+            if isinstance(node, ast.Name) and node.id not in local:
+                node.id = short.get(node.id, node.id)
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                theirs = of_file.get(getattr(node, "module", ""), {})
+                for alias in node.names:
+                    here = alias.asname or alias.name
+                    alias.name, alias.asname = theirs.get(alias.name, alias.name), short.get(here, here)
