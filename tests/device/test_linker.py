@@ -1,15 +1,21 @@
 """The linked firmware must do exactly what its sources do."""
 
+import __future__
+
+import ast
+import builtins
+import dis
 import re
 from itertools import pairwise
 from textwrap import dedent
+from types import CodeType
 
 import pytest
 
 from tests.hardware.rig import wired
 from tests.runtimes.unix_port import run_micropython
 from ubms.link.commands import COMMANDS
-from ubms_host.device.bundle import linked_sources, target_of
+from ubms_host.device.bundle import TARGETS, linked_sources, target_of
 from ubms_host.device.linker import link, short_names
 from ubms_host.sim.terminal import Terminal
 from ubms_host.sim.virtual import VirtualBoard
@@ -296,3 +302,34 @@ def test_protection_goes_on_when_the_commands_cannot_be_loaded():
         virtual.storage.files[path] = sound
         assert "charge_hot" in Terminal(virtual).ask("faults")
         assert not virtual.crashes
+
+
+def instructions(code):
+    yield from dis.get_instructions(code)
+    for inner in (each for each in code.co_consts if isinstance(each, CodeType)):
+        yield from instructions(inner)
+
+
+@pytest.mark.parametrize("mcu", TARGETS)
+def test_every_name_that_a_linked_file_uses_is_defined_there_or_where_it_is_imported_from(mcu):
+    files = {path: text for path, text in linked_sources(TARGETS[mcu]).items() if path.endswith(".py")}
+    codes = {
+        path: compile(text, path, "exec", __future__.annotations.compiler_flag)
+        for path, text in files.items()
+    }
+    defined = {
+        path: {each.argval for each in dis.get_instructions(code) if each.opname == "STORE_NAME"}
+        for path, code in codes.items()
+    }
+    for path, code in codes.items():
+        used = {each.argval for each in instructions(code) if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        assert used - defined[path] <= {*dir(builtins), "micropython", "_"}, path  # `_` never runs
+        for node in ast.walk(ast.parse(files[path])):
+            if isinstance(node, ast.ImportFrom) and (home := node.module.replace(".", "/") + ".py") in files:
+                assert {alias.name for alias in node.names} <= defined[home], path
+
+
+def test_the_converter_keeps_the_names_that_a_users_program_needs():
+    text = linked_sources(TARGETS["rp2040"])["ubms/core/converter.py"].decode()
+    for name in ("class Converter", "def step", "self.battery_duty", "self.inverter_duty", "sample_hz"):
+        assert name in text

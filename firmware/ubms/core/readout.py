@@ -3,6 +3,7 @@
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from array import array
+    from collections.abc import Iterator
 
 
 class Readout:
@@ -13,6 +14,10 @@ class Readout:
 
     def __len__(self) -> int:
         return len(self._kept)
+
+    if TYPE_CHECKING:  # Python iterates by index
+
+        def __iter__(self) -> "Iterator[int]": ...
 
     def __getitem__(self, cell: int) -> int:
         kept, over = self._kept[cell], self._over

@@ -52,7 +52,7 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     linked = merge(trees, ENTRY, APART, overlays)
     add_runtime(linked[ENTRY], set(overlays.values()))
     mark_owners(linked)
-    shorten_attributes(linked)
+    shorten_attributes(linked, APART & linked.keys())
     flatten(linked, ENTRY)
     names = set().union(*map(defined_by, linked[ENTRY].body))
     split(linked, ENTRY, set(overlays.values()))
@@ -62,9 +62,14 @@ def _link(sources: tuple[tuple[str, bytes], ...], platform: str) -> dict[str, by
     short = shorten_globals(linked, ENTRY, names, [flat_name(*each) for each in BUSIEST])
     for tree in linked.values():
         order_tables(tree)
-    rows = ((paths[file], new, plain_name(old)) for file in short for old, new in short[file].items())
-    listed = "".join(" ".join(row) + "\n" for row in sorted(rows))
-    return {paths[name]: _printed(tree) for name, tree in linked.items()} | {NAMES_FILE: listed.encode()}
+    return {paths[name]: _printed(tree) for name, tree in linked.items()} | {
+        NAMES_FILE: "".join(_listed(paths[name], tree, short[name]) for name, tree in linked.items()).encode()
+    }
+
+
+def _listed(path: str, tree: ast.Module, short: Mapping[str, str]) -> str:
+    own = {node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    return "".join(sorted(f"{path} {new} {plain_name(old)}\n" for old, new in short.items() if new in own))
 
 
 def short_names(files: Mapping[str, bytes], path: str = "ubms/app.py") -> dict[str, str]:

@@ -29,17 +29,22 @@ return {{words[_]: held[words[_ + 1]] for _ in range(0, len(words), 2) if words[
 _Key = tuple[str, str]
 
 
-def shorten_attributes(files: Mapping[str, ast.Module]) -> None:
+def shorten_attributes(files: Mapping[str, ast.Module], apart: Collection[str]) -> None:
+    """Other programs use the files that are `apart`, so those keep their public names."""
     classes = Classes(files)
     _number_kinds(classes)
     nodes = (node for tree in files.values() for node in ast.walk(tree))
     uses = [(owner_of(node), node) for node in nodes if isinstance(node, ast.Attribute)]
     kept, shared = _kept(files, classes), {node.attr for family, node in uses if not family}
+    exposed = [node for file in apart for node in files[file].body if isinstance(node, ast.ClassDef)]
+    kept.update(name for name in _stored(exposed) if name[0] != "_")
     stored = {name: _stored(classes.lineage(name)) for name in classes}
     held: dict[str, list[_Key]] = {name: [] for name in classes}
     for name, keys in held.items():
         family = classes.family(name)
         for attribute in stored[name]:
+            if attribute in kept and classes[name] in exposed:
+                continue
             if attribute not in shared and not classes.defining(attribute, classes.members(family)):
                 keys.append((family, attribute))
             elif attribute not in kept:
