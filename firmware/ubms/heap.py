@@ -35,6 +35,7 @@ def collect() -> int:
     """
     gc.collect()
     free_bytes: int = gc.mem_free()  # type: ignore[attr-defined]
-    while id(object()) < _room_at[0]:
-        pass
+    for _ in range(free_bytes >> 6):  # a quarter of what is free, at most
+        if id(object()) >= _room_at[0]:
+            break
     return free_bytes

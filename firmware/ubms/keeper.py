@@ -123,6 +123,18 @@ class Keeper:
                 self.saved_settings = state.settings.changed()
         self.in_hand = max(self.in_hand - 1, 0)
 
+        try:
+            self._storage.write(store.encode(self._gather()))
+            self.failed = False
+        except (OSError, MemoryError):  # a restart now would lose the very latch that is being saved
+            self.failed = True
+        self.saves += 1
+        self._note_saved()
+        if state.outputs.ready:
+            self._soc_ppm = state.outputs.soc_ppm
+
+    def _gather(self) -> store.Stored:
+        state = self._state
         stored = store.Stored()
         stored.checksum = self._checksum
         stored.run = state.log.run
@@ -132,15 +144,7 @@ class Keeper:
         stored.settings = self.saved_settings
         stored.events = [word for event in state.log.since(0) for word in event]
         stored.estimates = state.estimator.saved()
-        try:
-            self._storage.write(store.encode(stored))
-            self.failed = False
-        except OSError:
-            self.failed = True
-        self.saves += 1
-        self._note_saved()
-        if state.outputs.ready:
-            self._soc_ppm = state.outputs.soc_ppm
+        return stored
 
     def _note_saved(self) -> None:
         state = self._state

@@ -329,7 +329,20 @@ def test_every_name_that_a_linked_file_uses_is_defined_there_or_where_it_is_impo
                 assert {alias.name for alias in node.names} <= defined[home], path
 
 
-def test_the_converter_keeps_the_names_that_a_users_program_needs():
-    text = linked_sources(TARGETS["rp2040"])["ubms/core/converter.py"].decode()
-    for name in ("class Converter", "def step", "self.battery_duty", "self.inverter_duty", "sample_hz"):
-        assert name in text
+def test_a_users_program_can_run_the_linked_converter():
+    program = """
+        from ubms.core.converter import FULL_DUTY, Converter
+        laws = Converter(
+            sample_hz=10_000, dead_ns=1000, battery_uh=2000, grid_uh=4000, link_uf=3300,
+            link_v=350, grid_v=220, grid_hz=60, trip_a=30,
+        )
+        laws.step(1000, 0, 20_000, 35_000, 0, 0)
+        print(FULL_DUTY, laws.battery_duty, laws.inverter_duty)
+    """
+    printed = []
+    for package in (linked_sources(TARGETS["rp2040"]), source_files(wired()[0])):
+        with VirtualBoard(*wired(), package | {"main.py": dedent(program).encode()}) as virtual:
+            virtual.run(0.2)
+            assert not virtual.crashes
+            printed.append(virtual.read().splitlines()[0])
+    assert printed[0] == printed[1]

@@ -1,11 +1,15 @@
 import random
 import re
+from collections import deque
+from unittest import mock
 
 import pytest
 
 from tests.loop.rig import UNEVEN
 from ubms.core.settings import SETTINGS
 from ubms.link.commands import COMMANDS
+from ubms.link.outbox import TICK
+from ubms_host.device.stream import START, Stream
 from ubms_host.replay.opening import open_replay
 
 
@@ -160,3 +164,26 @@ def test_every_setting_can_be_changed_with_the_configuration_that_start_up_leave
     assert "5.00 A" in board.ask("set discharge_a 5")
     assert "board file's" in board.ask("defaults")
     assert "cell.grid" not in board.virtual.app.state.config
+
+
+def test_a_reply_that_fails_says_so_and_protection_goes_on(rig):
+    board = rig()
+    board.virtual.app.state.balancer.describe = mock.Mock(side_effect=MemoryError)
+    assert board.ask("status").endswith("The command failed (MemoryError()).")
+    assert "No faults" in board.ask("faults")
+    assert board.out.charge_ok and not board.virtual.resets
+
+
+@pytest.mark.parametrize("delay_s", [0.004, 0.024, 0.08, 0.15])
+def test_a_host_that_is_slow_to_acknowledge_still_gets_a_large_packs_ticks(rig, delay_s):
+    board = rig("pico-168s")
+    board.virtual.write(START)
+    stream, answers, ticks = Stream(), deque(), 0
+    for _ in range(4000):
+        board.run(0.002)
+        frames, answer = stream.feed(board.virtual.read())
+        ticks += sum(frame.kind == TICK and frame.last for frame in frames)
+        answers.append((board.virtual.now + delay_s, answer))
+        while answers[0][0] <= board.virtual.now:
+            board.virtual.write(answers.popleft()[1])
+    assert ticks >= 70  # of 80, less those before the header was out

@@ -1,6 +1,7 @@
 """What survives a restart, a power cut and a new board file."""
 
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -185,3 +186,17 @@ def test_maintenance_is_refused_when_the_restart_could_not_be_marked(rig):
     assert "strap" in board.ask("maintenance")
     board.run(3)
     assert not board.virtual.resets
+
+
+def test_a_latch_is_saved_once_there_is_memory_for_it_again(rig):
+    board = rig()
+    estimator = board.virtual.app.state.estimator
+    estimator.saved = mock.Mock(side_effect=MemoryError)
+    board.wiring.demand_a = -100
+    board.run(1)
+    board.wiring.demand_a = 0
+    assert "save_failed" in board.tripped and not board.virtual.resets
+    del estimator.saved
+    board.run(32)
+    board.reboot()
+    assert "extreme_current" in board.tripped

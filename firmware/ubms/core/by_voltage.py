@@ -1,4 +1,4 @@
-"""The passive agent's `voltage` mode, which is the paper's. Only a board that is set to it loads it."""
+"""The passive agent's `voltage` mode, which is the paper's."""
 
 from ubms.core.bleeders import ABOVE_ALL, LEAST_100UV, SPARE, START, STOP
 from ubms.core.modes import AT_FLOOR, EVEN

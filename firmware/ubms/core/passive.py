@@ -5,6 +5,7 @@ and in `charge` mode how nearly full it is, so that cells of unequal capacity me
 """
 
 from ubms.core.bleeders import LEAST_100UV, SPARE, START, STOP, Bleeders
+from ubms.core.by_voltage import ByVoltage
 from ubms.core.fans import Fans
 from ubms.core.levels import HIGH, LOW, survey
 from ubms.core.modes import (
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from array import array
 
     from ubms.config import Config
-    from ubms.core.by_voltage import ByVoltage
     from ubms.core.estimator import Estimator
     from ubms.core.levels import Levels
     from ubms.core.readings import Readings
@@ -88,11 +88,7 @@ class Passive:
             self.mode = mode
             self.branch = self.idle_branch = OFF
             self.bleeders.start_afresh()
-        self._by_voltage: "ByVoltage | None" = None
-        if mode == _VOLTAGE:
-            from ubms.core.by_voltage import ByVoltage
-
-            self._by_voltage = ByVoltage(config, self._level)
+        self._by_voltage = ByVoltage(config, self._level) if mode == _VOLTAGE else None
 
     def take_aim(
         self,

@@ -19,6 +19,7 @@ _WATCHDOG_SCRATCH = 0x4005800C  # survives a watchdog reset, but not a loss of p
 _ARMED = const(0x0B35A12D)
 
 _ACK_WAIT_MS = const(100)
+_BYTEWISE_MS = const(12)  # about what a frame takes that way
 _BYTES_AT_ONCE = const(16)
 
 _STATE = "ubms.state"
@@ -85,6 +86,7 @@ class Usb:
 
     So bytes go one at a time, each after a poll. That is slow, and a host that records speeds it up by
     echoing each frame's CRC: the buffer is then known to be empty, and the next frame goes in one write.
+    A host that is slow to answer is waited for only now and then, to see whether it still is.
     """
 
     def __init__(self) -> None:
@@ -100,6 +102,7 @@ class Usb:
         self._empty = False
         self._acknowledged = False  # the host has been answering, so it is worth waiting for
         self._sent_ms = 0
+        self._lost_ms = 0  # by waiting for a host that is slower than sending a byte at a time
 
     def read(self) -> int:
         for _ in self._readable.ipoll(0):
@@ -112,8 +115,9 @@ class Usb:
 
     def acknowledge(self, token: int) -> None:
         self._acknowledged = True  # even a late one, or a busy outbox would never pause for one in time
-        if token == self._token:
+        if token == self._token and not self._empty:
             self._empty = True
+            self._count_wait(self._waited_ms())
 
     def send(self, buffer: bytearray, start: int, end: int) -> int:
         if self._empty:
@@ -122,9 +126,13 @@ class Usb:
             self._out.write(buffer, start, sent)  # type: ignore[call-overload]
         else:
             if self._acknowledged and self._token >= 0:
-                if 0 <= time.ticks_diff(time.ticks_ms(), self._sent_ms) < _ACK_WAIT_MS:
+                if self._lost_ms >= _ACK_WAIT_MS:
+                    self._lost_ms -= 1
+                elif self._waited_ms() < _ACK_WAIT_MS:
                     return 0
-                self._acknowledged = False
+                else:
+                    self._acknowledged = False
+                    self._count_wait(_ACK_WAIT_MS)
             sent = self._send_bytes(buffer, start, min(end, start + _BYTES_AT_ONCE))
         self._token = -1
         if start + sent == end:
@@ -133,6 +141,13 @@ class Usb:
             for k in range(end - 4, end):
                 self._token = self._token << 7 | buffer[k] & 0x7F
         return sent
+
+    def _waited_ms(self) -> int:
+        waited_ms = time.ticks_diff(time.ticks_ms(), self._sent_ms)
+        return waited_ms if 0 <= waited_ms < _ACK_WAIT_MS else _ACK_WAIT_MS
+
+    def _count_wait(self, waited_ms: int) -> None:
+        self._lost_ms = min(max(self._lost_ms + waited_ms - _BYTEWISE_MS, 0), 2 * _ACK_WAIT_MS)
 
     def _send_bytes(self, buffer: bytearray, start: int, end: int) -> int:
         for k in range(start, end):

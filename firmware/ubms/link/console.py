@@ -22,6 +22,7 @@ PROMPT = b"ubms> "
 HOST_GONE_MS = const(10_000)  # with no acknowledgement, recording ends and the console is plain again
 
 _KEPT_MS = const(2000)  # the commands stay loaded for this long after a reply
+_LOAD_MS = const(100)  # twice what a part of the commands takes to load
 _COLLECT_MS = const(45)
 _LONGEST_LINE = const(80)
 _TYPE_AHEAD = const(64)
@@ -63,7 +64,9 @@ class Console:
         if self._silent_ms > HOST_GONE_MS:
             self._recorder.stop()
         if self._entered:
-            self._begin_reply()
+            for _ in range(max(left_ms // _LOAD_MS, 1)):
+                if self._entered:
+                    self._begin_reply()
             return
         if self._kept_ms and not self._reply:
             self._kept_ms -= elapsed_ms
@@ -180,7 +183,7 @@ class Console:
         except Exception as error:
             self._reply = iter((f"The commands do not load ({error!r}). Hold the strap pin and flash.",))
             self._unload()
-        self._entered = False
+        self._entered = self._awaits_tick = False
 
     def _unload(self) -> None:
         self._kept_ms = self._parts_loaded = 0
@@ -188,11 +191,15 @@ class Console:
         heap.unload()
 
     def _continue_reply(self, reply: "Reply") -> None:
-        for line in reply:
-            if line is None:
-                self._awaits_tick = True
-            else:
-                self._say(line.encode()[: PAYLOAD - 2] + b"\r\n")
+        try:
+            for line in reply:
+                if line is None:
+                    self._awaits_tick = True
+                else:
+                    self._say(line.encode()[: PAYLOAD - 2] + b"\r\n")
+                return
+        except Exception as error:  # no reply is worth the pack's protection
+            self._reply = iter((f"The command failed ({error!r}).",))
             return
         self._reply = None
         self._say(PROMPT)

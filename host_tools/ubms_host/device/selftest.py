@@ -17,7 +17,7 @@ from ubms_host.device.repl import Files, Repl
 from ubms_host.errors import UbmsError
 from ubms_host.wording import printable
 
-LEAST_FREE_KB = 8  # for the console's replies and a save
+LEAST_FREE_KB = 40  # for the console's commands and a save
 
 _MENDS = (
     (sample.LINK, faults.MONITOR_LINK, "Check its supply, and the SPI or isoSPI wiring up to it."),

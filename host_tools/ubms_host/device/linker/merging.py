@@ -31,7 +31,7 @@ class _Program:
         self.symbols = Symbols(trees)
         self.entry = entry
         self.merged: list[str] = []
-        self.overlays = overlays
+        self.apart, self.overlays = apart, overlays
         seen = {*apart, *overlays.values()}
         for module in (entry, *overlays):
             for needed in (*self.symbols.loaded_by(module), module):
@@ -119,7 +119,13 @@ class _File(ast.NodeTransformer):
         return node
 
     def visit_Assign(self, node: ast.Assign) -> ast.AST | None:
-        return None if constant_defined_by(node) and not self._scopes else self.generic_visit(node)
+        constant = None if self._scopes else constant_defined_by(node)
+        if not constant:
+            return self.generic_visit(node)
+        if self._module in self._program.apart and constant[0][0] != "_":  # other programs may import it
+            value = self._program.value_of(Symbol(self._module, constant[0]))
+            return ast.Assign(node.targets, ast.Constant(value))
+        return None
 
     def visit_Import(self, node: ast.Import | ast.ImportFrom) -> ast.AST | None:
         if self._scopes:
