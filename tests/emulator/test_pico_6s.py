@@ -149,7 +149,7 @@ def test_its_recording_replays_to_every_integer_and_a_changed_input_names_its_ti
         terminal = Terminal(pico)
         for demand_a in (0, -3, 1):
             pico.wiring.demand_a = demand_a
-            terminal.record(2)
+            terminal.record(2.3)  # the commands take half a second to load
         assert_replays_exactly(terminal.recording, tmp_path, ticks=50, snapshots=1)
         ticks = [tick.outputs.tick for tick in open_replay(tmp_path / "recording.ubms")]
         changed = with_one_input_changed(terminal.recording, tmp_path, 20)

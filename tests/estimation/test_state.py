@@ -15,7 +15,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 def state_of(estimator):
-    return fields(SimpleNamespace(estimator=estimator, outputs=None, config=None))
+    return fields(SimpleNamespace(estimator=estimator, readings=None, outputs=None, config=None))
 
 
 def values_of(estimator):
