@@ -106,12 +106,10 @@ def float_cycles(board: Board) -> float:
 def other_size(cells: int) -> Figures:
     keys = (f"tick_cycles_{cells}", f"tick_wall_ms_{cells}", f"free_ram_{cells}")
     probe = Probe(load_board("pico-168s", overrides=SIZES[cells]))
-    try:
-        probe.settle()
-    except MemoryError:
-        print(f"{cells} cells do not fit the heap of a stock image", file=sys.stderr)
-        return dict.fromkeys(keys)
+    probe.settle()
     figures = steady_figures(probe, SHORT_TICKS)
+    if cells == max(SIZES):
+        probe.restart()
     return {key: figures[key] for key in keys}
 
 

@@ -47,6 +47,7 @@ PARTS = {
 _ADDRESS = 0x4006C000  # the RP2040's test-bench manager, which MicroPython never touches
 _TICK_BEGINS, _TICK_ENDS, _SAVING, _PART_ENDS, _FIRST_PART, _NUMBER = 1, 2, 3, 4, 5, 1 << 20
 _COUNT_HEAP, _COLLECT, _TIME_PARTS = 1, 2, 3
+_BOOT_S = 2.3
 _DIAGNOSTICS = {"ADOW", "ADOL", "CVST", "AXST", "STATST", "DIAGN"}
 _LOAD_A = (-0.5, -0.1, 0.4, 0.2)  # of the capacity, a second each: steps for the resistance, and no drift
 
@@ -195,6 +196,14 @@ class Probe:
         )
         self._check_alive()
         return self.ticks[first:]
+
+    def restart(self) -> None:
+        """Reading the saved state needs room that the first start did not."""
+        ticks = len(self.ticks)
+        self.pico.power_cycle()
+        self.pico.run(_BOOT_S)
+        if b"Traceback" in (said := self.pico.read()) or len(self.ticks) < ticks + 2:
+            raise RuntimeError(f"{self.board.name} did not start again: {said!r}")
 
     def heap_taken(self) -> int:
         """Bytes allocated, with the collector off from now on."""

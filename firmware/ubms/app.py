@@ -24,12 +24,14 @@ _ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
 
 
 class App:
-    def __init__(self, hardware: Hardware, state: core.State, sample: Sample, recorder: Recorder) -> None:
+    def __init__(
+        self, hardware: Hardware, state: core.State, sample: Sample, recorder: Recorder, keeper: Keeper
+    ) -> None:
         self.hardware = hardware
         self.state = state
         self.sample = sample
         self.recorder = recorder
-        self.keeper = Keeper(state, port.Storage(), port.was_watchdog_reset())
+        self.keeper = keeper
         self.requests = Requests()
         self.console = Console(port.Usb(), recorder, self.answer)
         self.inverter: "Inverter | None" = None

@@ -26,7 +26,10 @@ _LEARNED_S = const(86_400)  # resistance and capacity move slowly
 
 
 class Keeper:
-    def __init__(self, state: State, storage: "Storage", watchdog_reset: bool) -> None:
+    def __init__(
+        self, state: State, storage: "Storage", stored: "store.Stored | None", watchdog_reset: bool
+    ) -> None:
+        """`stored` is what `store.load` found there."""
         self._state = state
         self._storage = storage
         self._rest_ma = state.config["switches.flowing_ma"]
@@ -40,12 +43,10 @@ class Keeper:
         self.failed = False
         self.saves = 0
 
-        blob = storage.read()
-        stored = None if blob is None else store.decode(blob)
-        if stored:
-            self._restore(stored)
-        elif blob is not None:
+        if stored and stored.damaged:
             state.history.corrupt = True
+        elif stored:
+            self._restore(stored)
         self._note_saved()
 
         if watchdog_reset and state.history.watchdog_resets < RESETS_TO_LATCH:
@@ -72,7 +73,7 @@ class Keeper:
         self.saved_settings = stored.settings
         self.settings_dropped = not state.settings.change(stored.settings)
         state.configure()
-        if state.estimator.restore(stored.estimates):
+        if state.estimator.restore(stored.estimates[0]):
             self._soc_ppm = -1
 
     def due(self) -> bool:

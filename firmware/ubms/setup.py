@@ -6,14 +6,17 @@ import sys
 import micropython
 
 from ubms import config as configuration
+from ubms import store
 from ubms.app import App
 from ubms.core import State
-from ubms.drivers.hardware import Hardware
+from ubms.drivers.hardware import Hardware, port
+from ubms.keeper import Keeper
 from ubms.link.recorder import HEADER_FILE, Recorder
 from ubms.sample import Sample
 from ubms.viper import const
 
 _CTRL_C = const(3)
+_ROOM_A_CELL = const(100)
 # What the keys begin with that no setting, page or command reads again
 _READ_ONCE = (
     "cell_names sensor_module parallel strap cell.grid cell.soc_ cell.temp_ cell.time_ cell.knee_ cell.hyst "
@@ -32,7 +35,9 @@ def build() -> "App | None":
         return None
 
     gc.collect()
-    hardware = Hardware(config)
+    storage = port.Storage()
+    stored = store.load(storage)  # now, since the heap will soon have no large hole
+    hardware = _build_hardware(config)
     if hardware.strap_held():
         hardware.off()
         print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")
@@ -44,7 +49,19 @@ def build() -> "App | None":
     del config
     state.config.forget(*_READ_ONCE.split())
     gc.collect()
-    return App(hardware, state, sample, Recorder(state, sample, header, file))
+    keeper = Keeper(state, storage, stored, port.was_watchdog_reset())
+    del stored
+    gc.collect()
+    return App(hardware, state, sample, Recorder(state, sample, header, file), keeper)
+
+
+def _build_hardware(config: configuration.Config) -> Hardware:
+    """The heap never compacts. A block held meanwhile keeps small objects out of the state's arrays' room."""
+    gc.collect()
+    room = bytearray(_ROOM_A_CELL * config["cells"])
+    hardware = Hardware(config)
+    del room
+    return hardware
 
 
 def _refuse_to_run(reason: str) -> None:

@@ -11,12 +11,17 @@ from binascii import crc32
 
 from ubms.viper import const
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ubms.interfaces import Storage
+
 FORMAT = const(1)
 _MAGIC = b"ubms"
 
 
 class Stored:
     def __init__(self) -> None:
+        self.damaged = False  # so the rest says nothing
         self.checksum = 0
         self.run = 0
         self.watchdog_resets = 0
@@ -24,7 +29,7 @@ class Stored:
         self.latched: "list[int]" = []
         self.settings: "dict[int, int]" = {}  # only those that differ from the board file's
         self.events: "list[int]" = []
-        self.estimates = array("i")
+        self.estimates = [array("i")]  # in pieces; what is decoded has one
 
 
 def encode(stored: Stored) -> "list[bytes | array[int]]":
@@ -34,10 +39,14 @@ def encode(stored: Stored) -> "list[bytes | array[int]]":
     for part in (stored.latched, numbers, [stored.settings[n] for n in numbers], stored.events):
         head.append(len(part))
         head.extend(part)
-    head.append(len(stored.estimates))
-    words = array("i", head)
-    crc = crc32(stored.estimates, crc32(words, crc32(_MAGIC)))
-    return [_MAGIC, words, stored.estimates, struct.pack("<I", crc)]
+    head.append(sum([len(piece) for piece in stored.estimates]))
+    pieces: "list[bytes | array[int]]" = [_MAGIC, array("i", head)]
+    pieces.extend(stored.estimates)
+    crc = 0
+    for piece in pieces:
+        crc = crc32(piece, crc)
+    pieces.append(struct.pack("<I", crc))
+    return pieces
 
 
 def decode(blob: bytes) -> "Stored | None":
@@ -58,5 +67,15 @@ def decode(blob: bytes) -> "Stored | None":
     stored.latched = list(parts[0])
     stored.settings = dict(zip(parts[1], parts[2]))
     stored.events = list(parts[3])
-    stored.estimates = parts[4]
+    stored.estimates = [parts[4]]
+    return stored
+
+
+def load(storage: "Storage") -> "Stored | None":
+    """None if nothing was ever saved."""
+    blob = storage.read()
+    stored = None if blob is None else decode(blob)
+    if blob is not None and not stored:
+        stored = Stored()
+        stored.damaged = True
     return stored

@@ -14,6 +14,10 @@ from ubms.sample import CURRENT_FAILED, HELD
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 
+def saved_by(rig):
+    return array("i", b"".join(map(bytes, rig.estimator.saved())))
+
+
 def state_of(estimator):
     return fields(SimpleNamespace(estimator=estimator, readings=None, outputs=None, config=None))
 
@@ -29,7 +33,7 @@ def test_an_lfp_pack_at_83_percent_restarts_within_2_points_with_what_it_learned
         rig.drive(20, -0.5, 0.5)
     again = Simulated(A123)
     again.pack = rig.pack
-    assert again.estimator.restore(rig.estimator.saved())
+    assert again.estimator.restore(saved_by(rig))
     again.run(600, 0)
     assert again.soc_pct == pytest.approx(83, abs=2)
     assert list(again.estimator.resistance.scales) == pytest.approx(
@@ -40,14 +44,14 @@ def test_an_lfp_pack_at_83_percent_restarts_within_2_points_with_what_it_learned
 def test_a_saved_soc_that_the_first_voltage_belies_is_dropped():
     rig, again = Rig(cells=2), Rig(cells=2)
     rig.hold(600, 0, 4.0)
-    again.estimator.restore(rig.estimator.saved())
+    again.estimator.restore(saved_by(rig))
     again.tick(0, [4.0, rig.profile.ocv(0.3)])
     assert again.estimator.soc_ppm[0] == pytest.approx(rig.estimator.soc_ppm[0], abs=1000)
     assert again.estimator.soc_ppm[1] == pytest.approx(300_000, abs=40_000)
 
 
 def test_what_another_pack_or_version_saved_is_refused():
-    words = Rig(cells=2).estimator.saved()
+    words = saved_by(Rig(cells=2))
     assert not Rig(cells=3).estimator.restore(words)
     assert not Rig(A123, cells=2).estimator.restore(words)
     assert not Rig(cells=2).estimator.restore(array("i", [2, *words[1:]]))

@@ -34,7 +34,7 @@ def test_an_lfp_pack_that_restarts_at_83_percent_stays_within_2_points(rig):
 def test_a_year_of_saves_stays_within_the_wear_budget(cycles_a_day, least, most):
     state = CoreRig().state
     state.estimator.ready = state.outputs.ready = True
-    keeper = Keeper(state, SimpleNamespace(read=lambda: None, write=lambda blob: None), False)
+    keeper = Keeper(state, SimpleNamespace(write=lambda blob: None), None, False)
     state.estimator.saved = bytes
     for minute in range(0, 365 * 1440, 2):
         phase = 2 * math.pi * cycles_a_day * minute / 1440

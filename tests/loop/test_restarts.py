@@ -165,7 +165,7 @@ def test_the_state_saved_in_format_1_still_opens(rig):
     assert "4.100 V" in board.ask("get full_v")
     assert "extreme_current latched: 40.96 A" in board.ask("events")
     assert board.virtual.app.state.estimator.restore(
-        store.decode(board.storage.files["ubms.state"]).estimates
+        store.decode(board.storage.files["ubms.state"]).estimates[0]
     )
 
 

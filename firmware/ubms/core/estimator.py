@@ -40,6 +40,7 @@ _LOAD = const(3)  # how hard the pack had been working: it may not have relaxed 
 _HEAD = const(4)
 _MOST_LOAD = const(4096)  # 4C
 _WORDS = const(4)
+_PIECE_CELLS = const(32)
 _UNWATCHED_PPM = const(5000)  # the least sigma after a restart
 
 
@@ -111,22 +112,22 @@ class Estimator(Summary):
         if r_chg_uohm or r_dis_uohm:
             self.resistance_seeded = True
 
-    def saved(self) -> "array[int]":
-        """What is worth keeping over a restart. Scales are in percent of the profile's resistance."""
-        words = zeros("i", _HEAD + _WORDS * self._cells)
-        words[0], words[1], words[2] = _SAVED_VERSION, self._cells, self._profile_mah
-        words[_LOAD] = self.model.recent_load()
+    def saved(self) -> "list[array[int]]":
+        """What is worth keeping over a restart. In pieces, as the heap may have no hole for the whole."""
+        pieces = [array("i", (_SAVED_VERSION, self._cells, self._profile_mah, self.model.recent_load()))]
         for cell in range(self._cells):
-            at = _HEAD + _WORDS * cell
+            if cell % _PIECE_CELLS == 0:
+                pieces.append(zeros("i", _WORDS * min(_PIECE_CELLS, self._cells - cell)))
+            words, at = pieces[-1], cell % _PIECE_CELLS * _WORDS
             sigma = (self.sigma_ppm[cell] + 99) // 100 if self.filter.variances[cell] else 0
             words[at] = self.soc_ppm[cell]
             words[at + 1] = self.capacity_mah[cell]
             words[at + 2] = sigma << 8 | self.model.branch(cell)
-            words[at + 3] = self.resistance.packed(cell)
-        return words
+            words[at + 3] = self.resistance.packed(cell)  # in percent of the profile's
+        return pieces
 
     def restore(self, words: "array[int]") -> bool:
-        """Take what `saved` gave, before the first tick. A SoC that the first voltage belies is dropped."""
+        """Take what `saved` gave, joined, before the first tick. A SoC that the voltage belies is dropped."""
         head = (_SAVED_VERSION, self._cells, self._profile_mah)
         if len(words) != _HEAD + _WORDS * self._cells or tuple(words[:_LOAD]) != head:
             return False

@@ -14,8 +14,6 @@ _PIECE_BYTES = const(3072)  # the copy is held in pieces, since the heap may hav
 
 
 class Packer:
-    """The first `pack` takes the room for the copy, and the rest use it again."""
-
     def __init__(self, fields: "Fields") -> None:
         keys: "list[list[str]]" = []
         parts: "list[object]" = []
@@ -32,16 +30,26 @@ class Packer:
         self._integers = tuple(zip(parts, map(tuple, keys)))
         self._words = zeros("i", sum(map(len, keys)))
 
-        pieces: "list[list[array[int] | bytearray]]" = [[]]
-        self._reading = self.size = closed = 0
+        pieces: "list[list[array[int] | bytearray]]" = []
+        self._sizes: "list[int]" = []
         for values in [self._words] + arrays:
-            if self.size - closed > _PIECE_BYTES:
-                closed = self.size
+            size = len(values) * len(bytes(values[:1]))
+            if not pieces or self._sizes[-1] + size > _PIECE_BYTES:
                 pieces.append([])
+                self._sizes.append(0)
             pieces[-1].append(values)
-            self.size += len(bytes(values))
+            self._sizes[-1] += size
+        self._reading = 0
+        self.size = sum(self._sizes)
         self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
         self._source: "Source" = self if len(pieces) > 1 else self._pieces[0][0]
+
+    def reserve(self) -> None:
+        """Take the room for the copy now, so that `pack` never allocates."""
+        for number, size in enumerate(self._sizes):
+            piece = self._pieces[number][0]
+            piece.seek(size - 1)
+            piece.write(b"\0")
 
     def pack(self) -> "Source":
         """Returns the copy as a file: its one piece if that is all, since that is the quicker to read."""

@@ -50,9 +50,9 @@ class Recorder:
         self._events = self._ticks_to_snapshot = self._snapshots_to_header = 0
 
     def reserve(self) -> None:
-        """Take the room for the copies now, so that no tick allocates."""
-        self._snapshot.pack()
-        self._tick.pack()
+        """Call once the set-up's code has left the heap."""
+        self._snapshot.reserve()
+        self._tick.reserve()
 
     def start(self) -> None:
         """Ticks follow once the header and the configuration are out, beginning with a snapshot."""

@@ -69,7 +69,7 @@ class DirectBoard:
 
         self._record = record
         self._recorder = recorder_for(self.state, self.sample, board.compile())
-        self._keeper = Keeper(self.state, _Blank(), False)
+        self._keeper = Keeper(self.state, _Blank(), None, False)
         self._requests = Requests()
         self._commands = Commands(self.state, self.sample, self._keeper, self._recorder, self._requests)
         if record:
