@@ -41,13 +41,13 @@ class Packer:
             self._sizes[-1] += size
         self._reading = 0
         self.size = sum(self._sizes)
-        self._pieces = tuple((BytesIO(), tuple(piece)) for piece in pieces)
-        self._source: "Source" = self if len(pieces) > 1 else self._pieces[0][0]
+        self._pieces = tuple(BytesIO() for _ in pieces)
+        self._arrays = tuple((file, file.write, tuple(piece)) for file, piece in zip(self._pieces, pieces))
+        self._source: "Source" = self if len(pieces) > 1 else self._pieces[0]
 
     def reserve(self) -> None:
         """Take the room for the copy now, so that `pack` never allocates."""
-        for number, size in enumerate(self._sizes):
-            piece = self._pieces[number][0]
+        for piece, size in zip(self._pieces, self._sizes):
             piece.seek(size - 1)
             piece.write(b"\0")
 
@@ -64,20 +64,20 @@ class Packer:
             for key in keys:
                 words[count] = int(get(part, key))
                 count += 1
-        for piece, arrays in self._pieces:
+        for piece, write, arrays in self._arrays:
             piece.seek(0)
             for values in arrays:
-                piece.write(values)
+                write(values)
         return count
 
     def seek(self, offset: int, whence: int = 0) -> int:
         """To the start, or to the end to learn the size."""
         self._reading = 0
-        self._pieces[0][0].seek(0)
+        self._pieces[0].seek(0)
         return self.size if whence else 0
 
     def readinto(self, buffer: memoryview) -> int:
-        while not (count := self._pieces[self._reading][0].readinto(buffer)):
+        while not (count := self._pieces[self._reading].readinto(buffer)):
             self._reading += 1
-            self._pieces[self._reading][0].seek(0)
+            self._pieces[self._reading].seek(0)
         return count
