@@ -84,8 +84,8 @@ def test_a_driver_that_reads_the_same_replies_otherwise_is_named(sound):
 
 def test_a_tick_that_does_not_fit_and_a_full_heap_fail(sound):
     assert list(failures(replace(sound, deciding_us=99_000))) == ["tick"]
-    assert not judge_memory("faults     none\nmemory     3 KB free").passed
-    assert judge_memory("faults     none\nmemory     30 KB free").passed
+    assert not judge_memory("faults     none\nmemory     30 KB free").passed
+    assert judge_memory("faults     none\nmemory     70 KB free").passed
 
 
 def test_the_made_up_inputs_reach_the_filter_and_each_way_of_balancing():

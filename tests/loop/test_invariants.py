@@ -6,7 +6,7 @@ import pytest
 
 from tests.loop.rig import UNEVEN
 
-STEP_S = 0.1
+STEP_S = 0.103  # not the tick, so that it looks at every phase of one, and not only at the pause to measure
 WRAP_S = 2**30 / 1000
 COMMANDS = (
     "clear", "save", "defaults", "keep", "discard", "status", "events", "power 50", "\x03", "record on",
