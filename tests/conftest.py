@@ -8,6 +8,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Flashing the emulated Pico takes six minutes. Begun late, it would run on alone after all the rest."""
+    items.sort(key=lambda item: not item.name.startswith("test_a_pico_is_flashed"))
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of measured data, which is not part of the project."""
