@@ -23,6 +23,19 @@ def test_the_high_cell_alone_is_bled_and_then_left(mode):
     assert "even" in rig.says
 
 
+@pytest.mark.parametrize(
+    ("mode", "capacity_ah", "low"), [("voltage", 1, 0.9), ("voltage", 0.5, 0.5), ("charge", 0.15, 0.9)]
+)
+def test_a_long_period_does_not_have_the_cells_bled_past_each_other_in_turn(mode, capacity_ah, low):
+    # In a minute a resistor takes 2.1 mAh: 0.2, 0.4 and 1.4 points, which the default goals cannot resolve.
+    socs = [low + excess for excess in (0, 0.03, 0.012, 0.021)]
+    rig = Rig(socs, passive={"mode": mode}, tick_ms=60_000, capacity_ah=capacity_ah).run(6)
+    assert rig.pack.bled_ah[0] == 0
+    assert rig.pack.spread() < 0.025
+    assert rig.bleed == [0] * 4
+    assert "even" in rig.says
+
+
 @MODES
 def test_an_equal_pack_at_4_1_volts_is_not_bled(mode):
     assert sum(passive([0.91] * 6, mode=mode).run(0.5).pack.bled_ah) == 0

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _ABOVE_FLOOR_100UV = const(200)
 _FARTHEST_100UV = const(1500)
 _PPM_A_100UV = const(125)  # on a curve of 8 mV a point
+_BLED_PPM_A_100UV = const(20)  # 50 mV a point: the curve, and the sag of a cell that has just been bled
 
 
 @micropython.viper
@@ -31,9 +32,11 @@ def voltage_levels(level: ptr16, cell_100uv: ptr16, cells: int, mean_100uv: int)
 
 
 class ByVoltage:
-    def __init__(self, config: "Config", level: "array[int]") -> None:
+    def __init__(self, config: "Config", level: "array[int]", period_ppm: int) -> None:
+        """`period_ppm` is what a resistor takes in a period. A goal of 0 asks for no margin at all."""
         self._level = level
-        self._goal_100uv = config["passive.goal_100uv"]
+        goal = self._goal_100uv = config["passive.goal_100uv"]
+        self._margin_100uv = goal and max(goal, period_ppm // _BLED_PPM_A_100UV)  # left above the lowest
         self._least_100uv = config["limit.floor_100uv"] + _ABOVE_FLOOR_100UV
 
     def take_aim(
@@ -44,9 +47,10 @@ class ByVoltage:
         cells = len(cell_100uv)
         variance = voltage_levels(self._level, cell_100uv, cells, readings.pack_100uv // cells)
         even = variance <= goal * goal * (2 if agent.branch == EVEN else 1)
-        stop = ABOVE_ALL if even else max(self._least_100uv, readings.low_100uv) + goal
+        low, least = readings.low_100uv, self._least_100uv
+        stop = ABOVE_ALL if even else max(least, low) + self._margin_100uv
         aim = agent.bleeders.aim
         aim[STOP] = aim[START] = stop
         aim[SPARE] = stop + fan_ppm // _PPM_A_100UV
         aim[LEAST_100UV] = 0
-        agent.idle_branch = EVEN if even else AT_FLOOR
+        agent.idle_branch = EVEN if even or low >= least else AT_FLOOR

@@ -39,6 +39,7 @@ _LEVEL_SHIFT = const(5)
 _FULL = const(_FULL_PPM >> _LEVEL_SHIFT)
 _GATE_REOPENS_PPM = const(10_000)
 _EMPTY_DOUBT_PPM = const(64_000)
+_WIDEST_GOAL_PPM = const(100_000)
 
 
 @micropython.viper
@@ -72,11 +73,11 @@ class Passive:
         self._level = level
         self._result = levels.scratch()
         self._rated_mah = config["cell.capacity_mah"]
-        if config["passive.enabled"]:
-            self._min_soc_ppm = config["passive.min_soc_ppm"]
-            self._goal_ppm = config["passive.goal_ppm"]
         self.fans = Fans(config)
         self.bleeders = Bleeders(config, self.fans, current_ua)
+        if config["passive.enabled"]:
+            self._min_soc_ppm = config["passive.min_soc_ppm"]
+            self._goal_ppm = max(config["passive.goal_ppm"], self._period_ppm(config))
         self.mode = 0
         self.branch = self.idle_branch = OFF  # the second holds if the aim leaves no cell to bleed
         self.excess_ppm = 0  # what the highest cell still has to give
@@ -88,7 +89,14 @@ class Passive:
             self.mode = mode
             self.branch = self.idle_branch = OFF
             self.bleeders.start_afresh()
-        self._by_voltage = ByVoltage(config, self._level) if mode == _VOLTAGE else None
+        self._by_voltage = None
+        if mode == _VOLTAGE:
+            self._by_voltage = ByVoltage(config, self._level, self._period_ppm(config))
+
+    def _period_ppm(self, config: "Config") -> int:
+        """What a resistor takes in a period. With a finer goal, cells are bled past each other in turn."""
+        period_ms = max(config["estimate_ms"], config["tick_ms"])
+        return min(self.bleeders.typical_ua() * period_ms // (3600 * self._rated_mah), _WIDEST_GOAL_PPM)
 
     def take_aim(
         self,
