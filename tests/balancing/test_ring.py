@@ -7,6 +7,7 @@ from bench.ring_bound import least_hours, time_vs_bound
 from tests.balancing.rig import Rig, by_module, ring_weights
 from ubms.core.modes import LAWS
 from ubms.sample import CURRENT_FAILED, SAVED
+from ubms_host.sim.flyback import Flyback
 
 EVERY_LAW = pytest.mark.parametrize("law", LAWS[1:])
 UNEVEN = by_module([0.62, 0.58])
@@ -97,6 +98,19 @@ def test_a_wide_spread_caps_the_winding_current():
     rig.tick(fresh=False)
     inside_a = rig.pack.circuit.flyback.exchange(rig.duty[0], [3.7, 3.95, 3.7])
     assert 0.85 < -inside_a[1] <= 1.0
+
+
+@pytest.mark.parametrize("magnetizing_uh", [20, 100, 1000])
+@pytest.mark.parametrize("high_v", [3.85, 3.95, 4.1])
+def test_what_a_module_sends_on_counts_towards_its_windings_current(magnetizing_uh, high_v):
+    rig = ring(UNEVEN, magnetizing_uh=magnetizing_uh).tick()
+    volts = [3.85, high_v, 3.85]
+    rig.volts = dict(enumerate(volts))
+    duty = rig.tick(fresh=False).duty[0]
+    circuit = Flyback(magnetizing_h=magnetizing_uh * 1e-6)
+    winding_a = circuit.sent_w(duty, sum(volts) / 3) / sum(volts) - circuit.exchange(duty, volts)[1]
+    assert winding_a <= 1
+    assert winding_a > 0.85 or duty > 0.69
 
 
 def test_a_shorted_cell_stops_the_whole_ring_in_that_tick():

@@ -68,7 +68,11 @@ def govern(
     inside_q4: ptr32,
     parameters: ptr32,
 ) -> int:
-    """Give each module the duty that it wants, as far as that is safe. No product exceeds 10^4 * 2^16."""
+    """Give each module the duty that it wants, as far as that is safe.
+
+    A winding carries its cell's share of what is sent on, as well as the current inside the module. The
+    ring's conductance is under 2^15, so its product is under 2^31, and no other exceeds 10^4 * 2^16.
+    """
     for module in range(modules):
         following = module + 1 if module + 1 < modules else 0
         allowed = duty[module] + rise
@@ -88,8 +92,10 @@ def govern(
         apart = high[module] - mean
         if mean - low[module] > apart:
             apart = mean - low[module]
-        most_q4 = parameters[_MAX_WINDING_Q4] // (apart + 1)
-        while inside_q4[allowed + 255 >> 8] > most_q4:
+        while allowed:
+            sent_q4 = (allowed * allowed // _ONE * mean // _ONE) * parameters[_RING_Q8] >> 4
+            if inside_q4[allowed + 255 >> 8] <= (parameters[_MAX_WINDING_Q4] - sent_q4) // (apart + 1):
+                break
             allowed = allowed - 1 >> 8 << 8
         duty[module] = allowed
     return 0
