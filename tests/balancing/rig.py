@@ -75,6 +75,7 @@ class Rig:
         self.estimator = SimpleNamespace(
             ready=True,
             fresh=True,
+            restored_load=0,
             socs=array("i", [0] * count),
             sigmas=array("H", [0] * count),
             gains=array("H", [round(8.192 * config["cell.capacity_mah"] / ah) for ah in capacities]),

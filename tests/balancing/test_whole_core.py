@@ -1,5 +1,7 @@
 """The shipped scenarios through the whole core and noisy sensors, judged by the true pack."""
 
+from array import array
+
 import pytest
 
 from bench.balancing import (
@@ -15,6 +17,7 @@ from bench.balancing import (
     rest,
     run,
 )
+from ubms.core import State
 from ubms_host.config.board import load_board
 from ubms_host.sim.direct import DirectBoard
 from ubms_host.sim.pack import make_pack
@@ -93,6 +96,22 @@ def test_equal_cells_of_unequal_resistance_are_left_alone_under_load_where_volta
     ]
     assert bleed_only(NMC, cells, steps, {})["energy_bled_wh"] == 0
     assert bleed_only(NMC, cells, steps, {"passive.mode": "voltage"})["energy_bled_wh"] > 0.5
+
+
+def test_a_restart_just_after_a_load_does_not_have_cells_bled_for_their_resistance():
+    board = load_board("pico-6s", overrides={"flyback.law": "off"})
+    board = board.model_copy(update={"tick_ms": 5000, "estimate_s": 5})
+    direct = DirectBoard(board, make_pack(board, soc=0.3, seed=1, resistance_spread=0.25))
+    for amperes in [0] * 60 + [3] * 360:
+        direct.tick(amperes)
+    saved = array("i", [word for piece in direct.state.estimator.saved() for word in piece])
+    direct.state = State(board.config())
+    direct.outputs = direct.state.outputs
+    assert direct.state.estimator.restore(saved)
+    for _ in range(1440):
+        direct.tick(0)
+    assert direct.pack.spread() < 0.006
+    assert max(direct.pack.bled_ah) < 0.01 * 3
 
 
 @pytest.mark.parametrize("soc_pct", [35, 45, 55, 70, 85])

@@ -141,6 +141,8 @@ class Balancer:
                     ledger.size = 0  # or it would take the filters' settling for hysteresis
                 ledger.step(estimator, self.current_ua, self.flowing, hundredths_c, levels.plain_ppm)
             if work & _SURVEY:
+                if not levels.doubt_ppm:  # the first survey: the load before a restart is in the estimates
+                    hundredths_c = max(hundredths_c, estimator.restored_load * 100 >> 10)
                 levels.step(sample, readings, ledger.level, estimator.sigmas, hundredths_c)
                 self.stray_cell = levels.stray_cell
         if ring and ring.step(sample, readings, work & _SURVEY != 0, self._equalize and barred != BLOCKED):
