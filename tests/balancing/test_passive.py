@@ -3,7 +3,10 @@ import random
 import pytest
 
 from tests.balancing.rig import Rig
-from ubms.sample import CURRENT_FAILED
+from ubms.core.balancer import Balancer
+from ubms.sample import CURRENT_FAILED, FAILED
+from ubms_host.config.units import to_dk
+from ubms_host.sim.chemistry import LFP
 
 MODES = pytest.mark.parametrize("mode", ["charge", "voltage"])
 FANS = {"fan_w": 1.2}
@@ -253,6 +256,70 @@ def test_what_changes_between_the_aim_and_the_decision_is_heeded(cause):
     assert rig.tick(fresh=False).bleed == [0, 0]
 
 
+def test_no_aim_is_taken_from_a_failed_reading():
+    rig = Rig([0.6, 0.6, 0.6], passive={"mode": "voltage"}, tick_ms=100).tick()
+    rig.volts = {0: FAILED / 10_000}
+    rig.tick(fresh=False).volts = {}
+    assert rig.tick(fresh=False).bleed == [0, 0, 0]
+    assert rig.balancer.stray_cell == 0
+
+
+def test_it_stops_in_the_tick_that_the_estimates_are_discarded():
+    rig = passive([0.6, 0.65]).tick()
+    rig.estimator.ready = False
+    assert rig.tick(fresh=False).bleed == [0, 0]
+
+
+def test_after_a_hot_monitor_it_waits_until_that_is_five_degrees_cooler():
+    rig = passive([0.6, 0.65])
+    seen = []
+    for celsius in (84, 86, 82, 79):
+        rig.sample.die_dk = to_dk(celsius)
+        seen.append(rig.tick().bleed[1])
+    assert seen == [1, 0, 0, 1]
+
+
+def test_a_fault_does_not_shorten_the_wait_after_heat_or_begin_one():
+    rig = passive([0.6, 0.65])
+    seen = []
+    for rig.temps[0] in (47, 51, 47):
+        seen.append(rig.tick().tick(allowed=False).tick().bleed[1])
+    assert seen == [1, 0, 0]
+
+
+def test_the_gate_for_a_low_soc_opens_again_only_a_point_higher():
+    rig = passive([0.1, 0.2], mode="voltage")
+    seen = []
+    for rig.socs[0] in (0.105, 0.099, 0.105, 0.111):
+        rig.balancer.clear()
+        seen.append(rig.tick().bleed[1])
+    assert seen == [1, 0, 0, 1]
+
+
+def test_after_a_change_of_mode_a_cell_must_show_its_excess_anew():
+    rig = passive([0.95, 0.955], mode="voltage").tick()
+    assert rig.bleed == [0, 1]
+    rig.config["passive.mode"] = 1
+    rig.balancer.configure(rig.config)
+    assert rig.tick().bleed == [0, 0]
+
+
+def test_on_a_flat_curve_a_cell_is_bled_only_if_its_voltage_is_plainly_high():
+    rig = passive([0.90, 0.98, 0.98])
+    rig.config["cell.ocv_100uv"] = [round(LFP.ocv(point / 100) * 10_000) for point in range(101)]
+    rig.balancer = Balancer(rig.config)
+    rig.volts = {0: 3.33, 1: 3.35, 2: 3.37}
+    assert rig.tick().bleed == [0, 0, 1]
+
+
+def test_a_stray_cell_stays_so_however_doubtful_the_estimates_become():
+    rig = passive([0.30, 0.47, 0.47], stray_pct=2)
+    rig.socs = {0: 0.445}
+    assert rig.tick().balancer.stray_cell == 1
+    rig.estimator.sigmas[0] = 100_000 // 8
+    assert rig.tick().balancer.stray_cell == 1
+
+
 def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():
     rig = passive([0.6, 0.65])
     seen = []
@@ -289,6 +356,31 @@ def test_a_fan_cools_a_hot_module_with_balancing_off():
     for rig.temps[3] in (39, 41, 38, 36):
         seen.append(list(rig.tick().balancer.fan))
     assert seen == [[0, 0], [0, 1], [0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize("cause", ["fault", "failed reading"])
+def test_a_cooling_fan_stops_in_the_very_tick_of_a_fault_or_a_failed_reading(cause):
+    rig = passive([0.6] * 4, 2, **FANS)
+    rig.temps[3] = 45
+    assert any(rig.tick().balancer.fan)
+    rig.tick(fresh=False, allowed=cause != "fault", flags=CURRENT_FAILED if cause == "failed reading" else 0)
+    assert not any(rig.balancer.fan)
+
+
+def test_what_a_fan_takes_as_a_load_counts_towards_the_cap():
+    rig = passive([0.60, 0.60, 0.68, 0.68], 2, max_bleed_pct=3, **FANS)
+    rig.temps = dict.fromkeys(range(4), 30)
+    assert list(rig.tick().balancer.fan) == [0, 1]
+    assert rig.run(2).pack.soc(2) == pytest.approx(0.65, abs=0.002)
+
+
+@MODES
+def test_a_fan_is_no_load_where_a_period_of_it_would_take_more_than_the_excess(mode):
+    # 30 W from two cells is 3.7 A, or 2 points in a minute.
+    rig = Rig([0.60, 0.60, 0.618, 0.618], 2, passive={"mode": mode, "fan_w": 30}, tick_ms=60_000)
+    rig.temps = dict.fromkeys(range(4), 30)
+    assert rig.tick().bleed == [0, 0, 1, 1]
+    assert not any(rig.balancer.fan)
 
 
 def test_a_fan_does_not_run_a_pack_below_its_floor():

@@ -100,6 +100,13 @@ def test_a_wide_spread_caps_the_winding_current():
     assert 0.85 < -inside_a[1] <= 1.0
 
 
+def test_a_low_cell_caps_the_winding_current_too():
+    rig = ring(UNEVEN).tick()
+    rig.volts = {0: 3.95, 1: 3.7, 2: 3.95}
+    rig.tick(fresh=False)
+    assert 0.85 < rig.pack.circuit.flyback.exchange(rig.duty[0], [3.95, 3.7, 3.95])[1] <= 1.0
+
+
 @pytest.mark.parametrize("magnetizing_uh", [20, 100, 1000])
 @pytest.mark.parametrize("high_v", [3.85, 3.95, 4.1])
 def test_what_a_module_sends_on_counts_towards_its_windings_current(magnetizing_uh, high_v):
@@ -139,6 +146,35 @@ def test_an_interlock_stops_it_in_the_very_tick_between_estimates(law, cause):
     rig.tick(fresh=False, allowed=cause != "fault", equalize=cause != "no equalizing", flags=flags)
     assert rig.duty == [0, 0]
     assert not any(rig.balancer.current_ua)
+
+
+def test_a_stray_cell_stops_it():
+    rig = ring(UNEVEN).tick()
+    rig.socs[4] = 0.3
+    assert rig.tick().duty == [0, 0]
+
+
+def test_a_heavy_charge_pauses_it_as_a_heavy_load_does():
+    rig = ring(UNEVEN).tick()
+    rig.pack.current_a = 3.1
+    assert rig.tick(fresh=False).duty == [0, 0]
+
+
+def test_after_heat_it_waits_until_the_cells_are_five_degrees_cooler():
+    rig = ring(UNEVEN)
+    seen = []
+    for rig.temps[0] in (49, 51, 47, 44):
+        seen.append(any(rig.tick().duty))
+    assert seen == [True, False, False, True]
+
+
+def test_a_refused_module_must_come_well_inside_the_limit():
+    rig = ring(UNEVEN)
+    seen = []
+    for spread_v in (0.29, 0.31, 0.29, 0.25):
+        rig.volts = {0: 3.7, 1: 3.7 + spread_v, 2: 3.8}
+        seen.append(rig.tick().balancer.refused_module)
+    assert seen == [0, 1, 1, 0]
 
 
 def test_it_starts_softly_and_again_after_a_save():
