@@ -10,8 +10,9 @@ from ubms_host.sim.scenario import load_scenario
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def browser():
+    """Playwright keeps an event loop running while it is open, and no other test could then start its own."""
     playwright = pytest.importorskip("playwright.sync_api", reason="no playwright: install the dev extra")
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not found:
