@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ubms.link.inverter import Inverter
 
 _SAVE_MS = const(1800)  # the watchdog allows this beyond a tick: four erases at their slowest, and the writes
-_QUIET_MS = const(14)  # the console may start a garbage collection, so it rests this long before a tick
+_QUIET_MS = const(14)  # the console rests this long before a tick, which its collection (21 ms) may delay
 _LONGEST_BUSY_MS = const(2050)  # a diagnostic gives way to busy ticks for this long
 _ROOMY_TICK_MS = const(190)  # and not at all where ticks are longer than this
 

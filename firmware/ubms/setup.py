@@ -36,8 +36,10 @@ def build() -> "App | None":
 
     gc.collect()
     storage = port.Storage()
-    stored = store.load(storage)  # now, since the heap will soon have no large hole
-    hardware = _build_hardware(config)
+    try:
+        stored = store.load(storage)  # now, since the heap will soon have no large hole
+    finally:
+        hardware = _build_hardware(config)  # come what may, since this clears the monitors
     if hardware.strap_held():
         hardware.off()
         print("ubms: the maintenance strap is held. Outputs are off and nothing is protected.")

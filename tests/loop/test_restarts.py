@@ -156,6 +156,22 @@ def test_the_third_watchdog_reset_latches_the_pack_off(rig, name, trouble):
     assert board.ask("events").count("watchdog reset,") == 3
 
 
+def test_a_start_that_cannot_read_the_saved_state_still_ends_the_bleeding(rig):
+    class NoRoomForTheState(dict):
+        def __getitem__(self, name):
+            if name == "ubms.state":
+                raise MemoryError
+            return super().__getitem__(name)
+
+    board = rig(soc=UNEVEN, boot_s=6)
+    board.storage.files = NoRoomForTheState(board.storage.files)
+    board.run(0.05)  # to between two measurements
+    assert board.wiring.bleeding()
+    board.reboot(0.5)  # well within the monitors' own watchdog
+    assert isinstance(board.virtual.crashes.pop(), MemoryError)
+    assert board.wiring.all_off()
+
+
 def test_the_state_saved_in_format_1_still_opens(rig):
     board = rig()
     board.storage.files["ubms.state"] = (Path(__file__).parents[1] / "samples" / "state-1.bin").read_bytes()

@@ -113,9 +113,7 @@ class Console:
         elif byte < 0:
             return False
         else:
-            if (
-                self._not_ascii
-            ):  # it was no acknowledgement; dropping it would turn a pasted minus into a plus
+            if self._not_ascii:  # no acknowledgement; to drop it would turn a pasted minus into a plus
                 self._not_ascii = False
                 self._queue(ord("?"))
             self._queue(byte)

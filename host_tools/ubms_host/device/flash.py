@@ -123,7 +123,10 @@ def _frozen_version(repl: Repl) -> str | None:
 
 
 def _check_heap(repl: Repl, files: dict[str, bytes], frozen: str | None) -> None:
-    """MicroPython copies a module from the filesystem to the heap, but runs a frozen one where it lies."""
+    """MicroPython copies a module from the filesystem to the heap, but runs a frozen one where it lies.
+
+    The overlays are never all loaded at once. Counting them all leaves room for a small pack's data.
+    """
     repl.run("import gc")
     heap = repl.value("gc.mem_free() + gc.mem_alloc()")
     code = sum(len(content) for path, content in files.items() if path.endswith(".mpy"))
