@@ -22,21 +22,21 @@ CONTACTORS = {
     "switches.kind": "contactors",
     "switches.main": "GP12",
     "switches.precharge": "GP13",
-    "switches.feedback": "GP14",
     "current.load_divider": 1,
 }
 
 
 @cache
-def board(contactors=False):
-    return load_board("pico-6s", overrides={"limits": LIMITS} | (CONTACTORS if contactors else {}))
+def board(contactors=False, feedback=True):
+    switches = CONTACTORS | ({"switches.feedback": "GP14"} if feedback else {})
+    return load_board("pico-6s", overrides={"limits": LIMITS} | (switches if contactors else {}))
 
 
 class Rig:
     """With contactors, the load side follows the pack and the feedback follows the coil, unless told."""
 
-    def __init__(self, contactors=False, start=True):
-        self.board = board(contactors)
+    def __init__(self, contactors=False, start=True, feedback=True):
+        self.board = board(contactors, feedback)
         self.state = core.State(self.board.config())
         self.sample = Sample(6, 2)
         self.out = self.state.outputs

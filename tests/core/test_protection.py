@@ -241,3 +241,78 @@ def test_a_value_that_became_unknown_latches_nothing():
     rig.flag(inputs.CURRENT_FAILED)
     rig.run(5)
     assert rig.tripped == ["current_sensor"]
+
+
+def test_a_latch_that_is_cleared_is_logged_and_gets_its_three_trips_again():
+    rig = Rig()
+    for _ in range(2):
+        for _ in range(3):
+            assert rig.out.discharge_ok
+            rig.current(-12)
+            rig.run(2)
+            rig.current(0)
+            rig.run(40, tick_s=1)
+        assert not rig.out.discharge_ok
+        rig.command(inputs.CLEAR)
+        assert rig.events[-1] == "discharge_overcurrent cleared"
+
+
+def test_a_warning_outlasts_its_cause_by_three_seconds():
+    rig = Rig()
+    rig.temps(38)
+    rig.run(10)
+    assert (rig.out.warnings, rig.out.faults) == (1, 0)
+    rig.temps(25)
+    assert rig.until(lambda: not rig.warned) == 3
+
+
+def test_a_fault_that_was_building_does_not_fade_while_its_value_is_unknown():
+    rig = Rig()
+    rig.current(-12)
+    for _ in range(2):  # so that the next trip would latch, and waits for a reading
+        rig.run(2)
+        rig.current(0)
+        rig.run(31, tick_s=1)
+        rig.current(-12)
+    rig.run(1.9)
+    rig.flag(inputs.CURRENT_FAILED)
+    rig.run(0.4)
+    rig.flag(inputs.CURRENT_FAILED, False)
+    rig.tick()
+    assert (rig.tripped, rig.out.faults) == (["discharge_overcurrent"], 1)
+
+
+def test_one_wild_reading_at_boot_latches_nothing():
+    rig = Rig(start=False)
+    rig.cells(1.2)
+    rig.tick()
+    rig.cells(3.7)
+    rig.run(30)
+    assert not rig.tripped
+
+
+def test_a_pack_that_boots_unread_is_judged_without_delay_at_its_first_reading():
+    rig = Rig(start=False)
+    rig.temps(None)
+    rig.run(0.3)
+    rig.temps(-5)
+    rig.tick()
+    assert (rig.out.charge_ok, rig.out.discharge_ok) == (False, True)
+
+
+def test_each_trip_is_logged_once_with_its_own_cell_or_sensor():
+    rig = Rig()
+    for change in (
+        lambda: rig.temps(41, 2),
+        lambda: rig.temps(4, 1),
+        lambda: rig.temps(None, 2),
+        lambda: rig.cells(None, 4),
+    ):
+        change()
+        rig.run(3)
+    assert [event.split(",")[0] for event in rig.events] == [
+        "charge_hot tripped: sensor 2",
+        "charge_cold tripped: sensor 1",
+        "temperature_sensor tripped: sensor 2",
+        "cell_reading tripped: cell 4",
+    ]

@@ -155,3 +155,111 @@ def test_a_precharge_that_a_fault_cuts_short_counts_as_a_try():
         rig.tick()
         levels.append(rig.out.precharge)
     assert sum(level for level, _ in groupby(levels)) == 3 and rig.tripped == ["precharge_failed"]
+
+
+def test_a_blocked_switch_stays_closed_while_the_permitted_current_lasts_and_closes_again_after_a_pause():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.run(2)
+    for _ in range(2):
+        rig.current(-1)
+        for _ in range(30):
+            rig.tick()
+            assert rig.out.charge_switch
+        rig.current(0)
+        rig.run(1.1)
+        assert not rig.out.charge_switch
+
+
+def test_charge_that_slipped_through_a_blocked_switch_must_flow_back_through_its_diode():
+    rig = Rig()
+    rig.cells(4.22)
+    rig.current(-1)
+    rig.run(2)
+    rig.current(2.5)
+    rig.tick(2)  # 5 coulombs
+    rig.current(-0.5)
+    assert rig.until(lambda: rig.out.charge_switch) == 5 / 0.5
+
+
+def test_a_pack_that_is_too_cold_to_charge_still_offers_its_discharge_switch():
+    rig = Rig()
+    rig.temps(0)
+    rig.run(3)
+    assert (rig.out.charge_switch, rig.out.discharge_switch) == (False, True)
+
+
+def test_a_full_pack_behind_a_contactor_signals_its_charger_to_stop():
+    rig = Rig(contactors=True)
+    rig.cells(4.22)
+    rig.run(2)
+    assert (rig.out.main_contactor, rig.out.charge_switch, rig.out.discharge_switch) == (True, False, True)
+
+
+def test_no_signal_is_given_until_the_main_contacts_have_stopped_bouncing():
+    rig = Rig(contactors=True, start=False)
+    while not rig.out.main_contactor:
+        rig.tick(0.05)
+    for _ in range(4):
+        assert rig.out.precharge and not (rig.out.charge_switch or rig.out.discharge_switch)
+        rig.tick(0.05)
+    assert rig.out.charge_switch and not rig.out.precharge
+
+
+def test_a_contactor_that_does_not_close_never_lets_a_load_draw_through_the_precharge_resistor():
+    rig = Rig(contactors=True, start=False)
+    rig.contact = False
+    for _ in range(30):
+        rig.tick()
+        assert not (rig.out.charge_switch or rig.out.discharge_switch)
+    assert rig.tripped == ["contactor_open"]
+
+
+def test_a_contactor_with_no_auxiliary_contact_closes_without_one():
+    rig = Rig(contactors=True, start=False, feedback=False)
+    rig.contact = False
+    rig.run(5)
+    assert rig.out.discharge_switch and not rig.tripped
+
+
+def test_the_main_contactor_does_not_close_on_a_reading_that_failed():
+    rig = Rig(contactors=True, start=False)
+    rig.until(lambda: rig.out.precharge)
+    rig.flag(inputs.CURRENT_FAILED)  # the same sensor gives the load side's voltage
+    rig.run(0.3)
+    assert rig.out.precharge and not rig.out.main_contactor
+
+
+def test_a_precharge_does_not_begin_on_a_reading_that_failed():
+    rig = Rig(contactors=True, start=False)
+    rig.load_share = 0
+    rig.until(lambda: rig.out.precharge)
+    rig.until(lambda: not rig.out.precharge)
+    rig.run(4.8)
+    rig.flag(inputs.CURRENT_FAILED)
+    rig.run(0.4)  # past the end of the rest, and short of the sensor's trip
+    assert not (rig.out.precharge or rig.tripped)
+
+
+def test_a_precharge_that_works_forgives_the_tries_before_it():
+    rig = Rig(contactors=True, start=False)
+    for _ in range(2):
+        rig.load_share = 0
+        for _ in range(2):
+            rig.until(lambda: rig.out.precharge)
+            rig.until(lambda: not rig.out.precharge)
+        rig.load_share = 1
+        rig.until(lambda: rig.out.discharge_switch)
+        rig.temps(60)
+        rig.until(lambda: not rig.out.main_contactor)
+        rig.temps(25)
+
+
+def test_the_current_that_precharges_the_load_is_not_forbidden_to_an_empty_pack():
+    rig = Rig(contactors=True, start=False)
+    rig.cells(2.8)
+    rig.load_share = 0.5
+    rig.until(lambda: rig.out.precharge)
+    rig.current(-0.5)
+    rig.run(2.5)
+    assert "forbidden_current" not in rig.warned + rig.tripped
