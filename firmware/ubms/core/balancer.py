@@ -191,4 +191,4 @@ class Balancer:
             )
         elif self.refused_module or self.silent_module:
             ring += f" (module {self.refused_module or self.silent_module})"
-        return f"bleeders: {bleeders}; ring: {ring}{stray}"
+        return f"bleeders: {bleeders}; equalizers: {ring}{stray}"
