@@ -18,6 +18,7 @@ TROUBLES = ("hot", "hot die", "floor", "unread", "no current", "heavy load", "sa
 
 def make_state(law="flow"):
     changes = {
+        "monitor.fans": [4, 5],
         "passive.fan_w": 1,
         "flyback.law": law,
         "limits.charge_max_c": 45,

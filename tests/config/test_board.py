@@ -47,6 +47,8 @@ def test_boot_is_told_every_output_and_no_input():
         ("pico-6s", "shunt_mohm = 1.0", "", "current.shunt_mohm: missing"),
         ("pico-6s", 'charge = "GP10"', 'charge = "GP17"', "switches.charge: GP17 is also monitor.cs"),
         ("pico-6s", 'charge = "GP10"', 'charge = "GP25"', "has no pin 'GP25'. Use GP0 to GP22"),
+        ("pico-168s", "fan_w = 2.4", "", "passive.fan_w: missing, so no fan would run"),
+        ("pico-168s", "fans = [5]", "", "monitor.fans: missing"),
         ("pico-6s", 'charge = "GP10"', "", "switches.charge: missing"),
         (
             "pico-6s",

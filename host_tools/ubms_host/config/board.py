@@ -160,6 +160,11 @@ class Board(Section):
         if self.flyback:
             self.flyback.check_wired(self.pack)
         check_pins(mcu, self.pins(), self.monitor.spi, self.current.i2c)
+        fan_w = self.passive.fan_w if self.passive else 0
+        if self.monitor.fan_gpios and not fan_w:
+            raise ValueError("passive.fan_w: missing, so no fan would run. Give it, or remove monitor.fans")
+        if fan_w and not self.monitor.fan_gpios:
+            raise ValueError("monitor.fans: missing. Give each fan's GPIO, or remove passive.fan_w")
 
         least_ms = self.monitor.busy_ms + _CORE_MS
         if not least_ms <= self.tick_ms <= LONGEST_WIRED_TICK_MS:
