@@ -263,3 +263,14 @@ def test_the_current_that_precharges_the_load_is_not_forbidden_to_an_empty_pack(
     rig.current(-0.5)
     rig.run(2.5)
     assert "forbidden_current" not in rig.warned + rig.tripped
+
+
+def test_a_trickle_is_forgotten_once_the_pack_may_be_charged_again():
+    rig = Rig(contactors=True)
+    rig.cells(4.22)
+    rig.current(0.04)
+    rig.run(1000, tick_s=1)
+    rig.cells(4.0)
+    rig.run(120, tick_s=1)
+    assert "forbidden_current latched" not in rig.events
+    assert rig.out.charge_switch and not (rig.tripped or rig.warned)
