@@ -138,7 +138,7 @@ def test_a_sensor_that_is_absent_at_boot_is_taken_up_when_it_appears():
     assert (shunt.sample.flags, shunt.sample.current_ma) == (0, pytest.approx(-3000, abs=1))
 
 
-@pytest.mark.parametrize("unheard", [{0x0B}, {0x07}, {0x05}, {0x00}, {0x02}, set(range(0x40))])
+@pytest.mark.parametrize("unheard", [{0x0B}, {0x07}, {0x05}, {0x00}, {0x01}, {0x02}, set(range(0x40))])
 def test_a_read_that_leaves_its_buffer_as_it_was_gives_no_reading(unheard):
     # As on rp2, when the sensor acknowledges its address but not the register's number
     shunt = Shunt(load_divider=10)
@@ -167,3 +167,18 @@ def test_a_frozen_sensor_is_caught_though_the_write_that_latches_its_flag_was_lo
         sample
     )
     assert sample.flags == CURRENT_FAILED
+
+
+@pytest.mark.parametrize("register", [0x00, 0x01, 0x02])
+@pytest.mark.parametrize("bit", range(15))
+def test_a_bit_that_flips_in_the_sensors_settings_fails_one_tick_and_is_mended(register, bit):
+    # Without its shunt or its bus bit in ADC_CONFIG, the chip still flags new results, and keeps the old one.
+    shunt = Shunt(load_divider=10)
+    held = int.from_bytes(shunt.i2c.readfrom_mem(0x40, register, 2), "big")
+    shunt.i2c.writeto_mem(0x40, register, (held ^ 1 << bit).to_bytes(2, "big"))
+    shunt.ina228.current_a, shunt.bus_v = -15, 5
+    shunt.tick()
+    assert shunt.sample.flags == CURRENT_FAILED
+    shunt.tick()
+    assert not shunt.sample.flags
+    assert (shunt.sample.current_ma, shunt.sample.load_mv) == pytest.approx((-15_000, 50_000), abs=10)

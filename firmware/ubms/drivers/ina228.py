@@ -27,7 +27,7 @@ _DEVICE_ID = const(0x3F)
 _LATCH = const(0x8000)  # in DIAG_ALRT: reading it then clears the flag of a new result
 _SOUND = const(_LATCH | 3)  # that, a new result since the last read, and the trim memory is intact
 # When a register's number is not acknowledged, MicroPython on rp2 raises nothing and leaves the buffer as
-# it was. So each reply's last byte is first set to this, which a sound sensor gives only in the charge.
+# it was. So every reply is first filled with this, which a sound sensor could give only for the charge.
 _UNREAD = const(0x55)
 # Shunt (540 us) and bus (84 us) without pause, 16 of each to a result. That takes 10 ms, which is one
 # period of a 50 Hz inverter's ripple.
@@ -41,14 +41,16 @@ _COUNT_HALF = const(0x8000000)
 _NO_COUNT = const(0x10000000)
 
 # Where each register lies in a tick's replies. A reset silently rescales everything, and always changes
-# SHUNT_CAL, which is therefore read last.
+# SHUNT_CAL, which is therefore read last. An input that is off in ADC_CONFIG keeps its old result, while
+# the other goes on flagging new ones.
 _AT_FLAGS = const(0)
 _AT_CURRENT = const(2)
 _AT_CHARGE = const(5)
 _AT_VBUS = const(10)
 _AT_CONFIG = const(13)
-_AT_CALIBRATION = const(15)
-_AT_END = const(17)
+_AT_CONVERSIONS = const(15)
+_AT_CALIBRATION = const(17)
+_AT_END = const(19)
 
 # Slots of `settings`, which the host compiles
 _SIGN = const(0)
@@ -71,6 +73,16 @@ _SPARE_UC = const(5)
 
 
 @micropython.viper
+def mark_unread(raw: ptr8) -> int:
+    """Returns the count of bytes."""
+    at = _AT_END
+    while at:
+        at -= 1
+        raw[at] = _UNREAD
+    return _AT_END
+
+
+@micropython.viper
 def decode(raw: ptr8, settings: ptr32, reading: ptr32, elapsed_ms: int) -> int:
     """Turn one tick's replies into `reading`. Returns 0 if they are not to be believed.
 
@@ -81,8 +93,9 @@ def decode(raw: ptr8, settings: ptr32, reading: ptr32, elapsed_ms: int) -> int:
     if (
         (raw[_AT_FLAGS] << 8 | raw[_AT_FLAGS + 1]) & _SOUND != _SOUND
         or raw[_AT_CURRENT + 2] == _UNREAD
-        or raw[_AT_VBUS + 2] == _UNREAD
+        or (raw[_AT_VBUS + 2] == _UNREAD and settings[_DIVIDER_Q8])
         or raw[_AT_CONFIG] << 8 | raw[_AT_CONFIG + 1] != settings[_RANGE]
+        or raw[_AT_CONVERSIONS] << 8 | raw[_AT_CONVERSIONS + 1] != _CONVERSIONS
         or raw[_AT_CALIBRATION] << 8 | raw[_AT_CALIBRATION + 1] != settings[_CALIBRATION]
     ):
         return 0
@@ -135,7 +148,8 @@ class Ina228:
                 (_CURRENT, _AT_CURRENT, _AT_CHARGE),
                 (_CHARGE, _AT_CHARGE, _AT_VBUS),
                 (_VBUS, _AT_VBUS, _AT_CONFIG),
-                (_CONFIG, _AT_CONFIG, _AT_CALIBRATION),
+                (_CONFIG, _AT_CONFIG, _AT_CONVERSIONS),
+                (_ADC_CONFIG, _AT_CONVERSIONS, _AT_CALIBRATION),
                 (_SHUNT_CAL, _AT_CALIBRATION, _AT_END),
             )
             if register != _VBUS or self._settings[_DIVIDER_Q8]
@@ -144,24 +158,25 @@ class Ina228:
         self._word = bytearray(2)
         self._reading = zeros("i", 6)
         self._reading[_COUNT] = _NO_COUNT
-        self._configured = False
         try:
             self._configure()
         except OSError:
             pass  # every `measure` tries again
 
     def measure(self, sample: Sample) -> None:
+        reading = self._reading
+        mark_unread(self._raw)
         try:
             self._fetch()
-            if self._configured and decode(self._raw, self._settings, self._reading, sample.elapsed_ms):
-                sample.current_ma = self._reading[_CURRENT_MA]
-                sample.charge_mc = self._reading[_CHARGE_MC]
-                sample.load_mv = self._reading[_LOAD_MV]
+            if decode(self._raw, self._settings, reading, sample.elapsed_ms):
+                sample.current_ma = reading[_CURRENT_MA]
+                sample.charge_mc = reading[_CHARGE_MC]
+                sample.load_mv = reading[_LOAD_MV]
                 return
             self._configure()
         except OSError:
             pass
-        self._reading[_COUNT] = _NO_COUNT
+        reading[_COUNT] = _NO_COUNT
         sample.current_ma = sample.charge_mc = sample.load_mv = 0
         sample.flags |= CURRENT_FAILED
 
@@ -170,11 +185,9 @@ class Ina228:
         i2c = self._i2c
         address = self._address
         for register, reply in self._reads:
-            reply[-1] = _UNREAD
             i2c.readfrom_mem_into(address, register, reply)
 
     def _configure(self) -> None:
-        self._configured = False
         if self._read(_DEVICE_ID) >> 4 != 0x228:
             return  # another chip's registers are not ours to write
         self._write(_CONFIG, self._settings[_RANGE])
@@ -182,7 +195,6 @@ class Ina228:
         self._write(_DIAG_ALRT, _LATCH)
         self._write(_ADC_CONFIG, _CONVERSIONS)
         self._read(_DIAG_ALRT)  # a result from before is on the old scale
-        self._configured = self._read(_ADC_CONFIG) == _CONVERSIONS
 
     def _read(self, register: int) -> int:
         self._word[1] = _UNREAD
