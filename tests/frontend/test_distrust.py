@@ -275,6 +275,28 @@ def test_a_cell_that_really_jumps_is_reported_in_that_tick():
     assert not rig.tick() and rig.reads_true()
 
 
+@pytest.mark.parametrize("every", [1, 2])
+def test_a_cell_that_keeps_jumping_does_not_hold_up_the_self_tests(every):
+    rig = Rig(devices=1)
+    rig.devices[0].adc.failing.add("ADOL")
+    for tick in range(ROUND_TICKS + 10):
+        rig.cell_v[7] = 3.6 + 0.3 * (tick // every % 2)
+        rig.clock.spend(0.1)
+        rig.sample.elapsed_ms = 100
+        rig.frontend.measure(rig.sample)
+        if tick % 10 == 0:  # the loop's other ticks are busy
+            rig.frontend.diagnose()
+    assert rig.sample.monitor_faults == SELF_TEST
+
+
+def test_no_tick_runs_the_open_wire_test_twice():
+    rig = Rig(devices=1)
+    rig.bleed[4] = 1
+    rig.devices[0].harness.open_pins = {5}
+    rig.tick()
+    assert rig.tick() == OPEN_WIRE and rig.took_ms <= rig.monitor.busy_ms
+
+
 def test_boot_is_bounded_with_the_slowest_settings_and_a_test_that_never_ends():
     rig = Rig("LTC6813", devices=16, start=False, adc_mode="26Hz", filter_nf=1000, settle_ms=200)
     rig.chain.corrupt("ADOW", times=inf)

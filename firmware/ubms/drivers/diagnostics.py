@@ -56,10 +56,14 @@ class Diagnostics:
         if test == WIRES:
             self._configuration.resume()
 
-    def check_wires_now(self) -> None:
-        """For a reading that looks like an open wire, before it is passed on. Bleeding must be paused."""
+    def check_wires_now(self) -> bool:
+        """For a reading that looks like an open wire, before it is passed on. Bleeding must be paused.
+
+        Returns False if the test is due again.
+        """
         self._missed |= 1 << WIRES  # so that the reading is not trusted without a result
         self._run(WIRES)
+        return not self.due & 1 << WIRES
 
     def _run(self, test: int) -> None:
         outcome = self._outcome

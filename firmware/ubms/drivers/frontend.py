@@ -148,7 +148,7 @@ class FrontEnd:
             chain.errors += 1  # a device that answers, but has no result, missed a command
             self._convert(sample)
         silent = chain.silent
-        self._may_diagnose = not (self._missing or configuration.stuck or verdicts[JUMPED])
+        self._may_diagnose = not (self._missing or configuration.stuck)
 
         if not self._missing:
             self._missing_ticks = 0
@@ -162,7 +162,8 @@ class FrontEnd:
         self._thermistors.unpack(sample.temp_dk, broken)  # before a test overwrites their results
         if verdicts[JUMPED]:
             verdicts[JUMPED] = 0
-            diagnostics.check_wires_now()
+            if not diagnostics.check_wires_now():
+                self._may_diagnose = False  # no tick has the time for two of that test
         self._results.withhold(sample.cell_100uv, broken | diagnostics.open_wire | verdicts[BAD_SUM])
 
         # The last fault to be named gives the device, so causes follow their symptoms.
