@@ -297,6 +297,18 @@ def test_no_tick_runs_the_open_wire_test_twice():
     assert rig.tick() == OPEN_WIRE and rig.took_ms <= rig.monitor.busy_ms
 
 
+@pytest.mark.parametrize("tick_ms", [300, 900, 999])
+def test_the_wires_are_tested_every_two_seconds_though_the_tick_does_not_divide_them(tick_ms):
+    rig = Rig(devices=1)
+    rig.chain.counts.clear()
+    rig.sample.elapsed_ms = tick_ms
+    for _ in range(41_000 // tick_ms):
+        rig.clock.spend(tick_ms / 1000)
+        rig.frontend.measure(rig.sample)
+        rig.frontend.diagnose()
+    assert rig.chain.counts["ADOW"] == 20 * 4  # two pulls each way
+
+
 def test_boot_is_bounded_with_the_slowest_settings_and_a_test_that_never_ends():
     rig = Rig("LTC6813", devices=16, start=False, adc_mode="26Hz", filter_nf=1000, settle_ms=200)
     rig.chain.corrupt("ADOW", times=inf)

@@ -38,7 +38,7 @@ class Diagnostics:
         """Every other turn is the open-wire test's, since wires break more often than chips."""
         self._waited_ms += elapsed_ms
         if self._waited_ms >= self._period_ms:
-            self._waited_ms = 0
+            self._waited_ms %= self._period_ms
             turn = self._turn
             self.due |= 1 << (WIRES if turn & 1 else 1 + (turn >> 1))
             self._turn = (turn + 1) % (2 * self._count - 2)
