@@ -1,9 +1,10 @@
-"""The PWM driver alone: the last guard between the core's duties and a transformer."""
+"""The PWM driver: the last guard between the core's duties and a transformer."""
 
 from array import array
 
 import pytest
 
+from tests.loop.rig import UNEVEN
 from ubms.drivers.pwm import Gates
 
 
@@ -45,3 +46,12 @@ def test_a_pause_zeroes_every_duty_and_a_stop_leaves_every_pin_low():
     assert [pin.duty for pin in pins] == [0, 0] and levels == [1]
     gates.stop()
     assert all(pin.released for pin in pins) and levels == [1, 0]
+
+
+def test_no_gate_switches_while_the_cells_are_converted(rig):
+    board = rig(soc=UNEVEN, boot_s=6)
+    wiring, seen = board.wiring, set()
+    wiring.chain.on_command = lambda command: seen.add((command.name, any(wiring.gates.duties())))
+    board.run(1)
+    assert any(switching for _, switching in seen)
+    assert ("ADCV", False) in seen and ("ADCV", True) not in seen
