@@ -34,6 +34,11 @@ def test_the_limit_can_be_drawn_for_ten_seconds_and_leaves_little_unused(resista
     assert min(draw.share for draw in draws if draw.share is not None) >= 0.85
 
 
+@pytest.mark.parametrize(("resistance", "ambient_c"), [(1, 25), (1.6, 25), (1.3, 12)])
+def test_on_lfp_too_the_limit_can_be_drawn_for_ten_seconds(resistance, ambient_c):
+    assert max(draw.beyond_v for draw in studies.limit_draws(A123, resistance, ambient_c)) <= 0.020
+
+
 def at_rest(volts, temp_c=25, profile=HG2, cells=1, **settings):
     rig = Rig(profile, cells, **settings)
     rig.hold(20, 0, volts, temp_c)

@@ -37,11 +37,15 @@ _MAX_DK = const(9)
 _OVER_HORIZON = const(10)  # three: a
 _OVER_SECOND = const(13)  # three: a
 _KNEE_AT_1C = const(16)
-_TABLE = const(17)
+_LOOK_AHEAD = const(17)  # in segments of the OCV
+_TABLE = const(18)
 
 _NO_BOUND = const(1 << 21)
 _MAX_SECOND = const(21_000)
-_MARGIN = const(240)  # of 256: the resistance is an estimate
+_LEAST_MARGIN = const(16)  # of 256: the resistance is an estimate
+_NEAR_SEGMENTS = const(4)
+_LEAST_AHEAD = const(8)
+_SEGMENT_PPM = const(7812)
 _TAPER_DK = const(100)
 _TAPER_PPM = const(50_000)
 _PPM_PER_RATE = const(13)  # ten seconds of discharge take about a fifth of what is left
@@ -68,6 +72,7 @@ def project(
 
     Resistances are the drop at 1C, and scales are taken in 2^-8. Drops stay under 2^21 before their scale,
     and 2^16 of headroom is shifted by 10. `side` is 0 for charge and 1 for discharge. `at` is scratch.
+    A shift by 31 tests for a negative, and is quicker than a comparison.
     """
     pad = int(PAD)
     sign = 1 - side - side
@@ -77,6 +82,7 @@ def project(
     middle = (rates[_MIDDLE] << pad >> pad) * table[_OVER_HORIZON + 1] >> 10
     slow = (rates[_SLOW] << pad >> pad) * table[_OVER_HORIZON + 2] >> 10
     knee = rates[_KNEE] << pad >> pad
+    ahead = table[_LOOK_AHEAD] * sign
     total = 0
     table[_PEAK_RATE] = table[_HELD_RATE] = _NO_BOUND
     while cell:
@@ -113,24 +119,24 @@ def project(
         second_100uv[cell] = at
         total = at + total
 
-        # 1C for 10 s moves the OCV by 0.356 of a segment. A knee within eight segments counts double,
-        # for the electrodes' surface runs ahead of the count.
+        # 1C for 10 s moves the OCV by 0.356 of a segment. A knee ahead counts as if it lay within four
+        # segments, for the electrodes' surface runs ahead of the count, and the count may be off.
         at = socs[cell] >> 21
         near = ocv[at]
         slope = ocv[at + 1] - near
-        at += sign << 3
+        at += ahead
         if at >> 7:
             at = 0 if side else 128
-        at = ((ocv[at] - near) * sign >> 2) - slope
-        if at < slope:
-            at = slope
-        held = (at * 91 >> 8) + held
+        at = (ocv[at] - near - slope * ahead) * sign >> 2
+        if at >> 31:
+            at = 0
+        held = ((at + slope) * 91 >> 8) + held
 
         at = room
         if at >> 16:
             at = 65_535 if at > 0 else 0
         at = (at << 10) // drop
-        if at < table[_PEAK_RATE]:
+        if at - table[_PEAK_RATE] >> 31:
             table[_PEAK_RATE] = at
             table[_PEAK_DROP] = drop
         at = room + fading
@@ -138,7 +144,7 @@ def project(
             at = 65_535 if at > 0 else 0
         drop += held
         at = (at << 10) // drop
-        if at < table[_HELD_RATE]:
+        if at - table[_HELD_RATE] >> 31:
             table[_HELD_RATE] = at
             table[_HELD_DROP] = drop
     table[_SECOND_SUM] = total
@@ -152,6 +158,7 @@ class Limits:
         self._capacity_mah = config["cell.capacity_mah"]
         self._knee_rate = config["cell.knee_rate"]
         self._ocv = config.table("cell.ocv_100uv")
+        self._trusted = 256 - max(config["cell.load_error"], _LEAST_MARGIN)
         self.one_second = 0  # the cells' mean drop at 1C
         self.charging = table = zeros("i", _TABLE)
         shares = zeros("i", 3)
@@ -161,6 +168,7 @@ class Limits:
                 table[slot + pair] = (shares[pair] + 16) >> 5
         table[_KNEE_AT_1C] = self._knee_rate * ONE_C // (self._knee_rate + ONE_C)
         table[_KNEE_SHARE] = 1024
+        table[_LOOK_AHEAD] = _NEAR_SEGMENTS + _MOST_RESERVE_PPM // _SEGMENT_PPM
         self.discharging = table[:]
 
     def configure(self, config: Config) -> None:
@@ -193,13 +201,18 @@ class Limits:
         share = min(
             min(readings.cold_dk - table[_MIN_DK], table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK,
             _LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM,
+            1024,
         )
-        current_ma = scale(table[_RATED_MA], min(share, 1024), 1024) if period.read_ms and share > 0 else 0
+        current_ma = scale(table[_RATED_MA], share, 1024) if period.read_ms and share > 0 else 0
         # Near an end, the knee may be nearer than the estimate says.
-        left_ppm = clamp(left_ppm - min(3 * sigma_ppm, _MOST_RESERVE_PPM), 0, 400_000)
+        reserve_ppm = min(3 * sigma_ppm, _MOST_RESERVE_PPM)
+        ahead = _NEAR_SEGMENTS + reserve_ppm // _SEGMENT_PPM
+        table[_LOOK_AHEAD] = ahead if ahead > _LEAST_AHEAD else _LEAST_AHEAD
+        left_ppm = clamp(left_ppm - reserve_ppm, 0, 400_000)
         most = _LEAST_RATE + left_ppm // (_PPM_PER_RATE if side else 2 * _PPM_PER_RATE)
+        trusted, knee_rate = self._trusted, self._knee_rate
         for kind in range(2):  # what may be held is never more than the peak
-            rate = min(table[_PEAK_RATE + kind] * _MARGIN >> 8, most if kind else MAX_RATE)
+            rate = min(table[_PEAK_RATE + kind] * trusted >> 8, most if kind else MAX_RATE)
             found[2 * kind] = current_ma = min(scale(capacity_mah, rate, ONE_C), current_ma)
             # Watts are at the voltage that the pack will have under that current.
             rate = current_ma * 512 // capacity_mah * 2
@@ -207,4 +220,4 @@ class Limits:
             volts = period.mean_100uv + (change * min(table[_PEAK_DROP + kind], 32_767) >> 10)
             volts = clamp(volts, self.discharging[_BOUND_100UV], self.charging[_BOUND_100UV])
             found[2 * kind + 1] = scale(scale(current_ma, volts // 10, 1000), self._cells, 1000)
-        table[_KNEE_SHARE] = self._knee_rate * ONE_C // (self._knee_rate + min(rate, ONE_C))
+        table[_KNEE_SHARE] = knee_rate * ONE_C // (knee_rate + min(rate, ONE_C))
