@@ -39,6 +39,18 @@ def test_on_lfp_too_the_limit_can_be_drawn_for_ten_seconds(resistance, ambient_c
     assert max(draw.beyond_v for draw in studies.limit_draws(A123, resistance, ambient_c)) <= 0.020
 
 
+@pytest.mark.parametrize(("soc", "other", "limit"), [(0.1, 0.7, "discharge"), (0.92, 0.2, "charge")])
+def test_a_cell_near_its_end_is_allowed_no_more_because_another_is_far_from_it(soc, other, limit):
+    def allowed_ma(*socs):
+        rig = Rig(A123, cells=2)
+        for cell, start in enumerate(socs):
+            rig.estimator.seed(cell, round(1e6 * start), 20_000)
+        rig.hold(5, 0, [rig.profile.ocv(start) for start in socs])
+        return getattr(rig.estimator, limit + "_limit_ma")
+
+    assert allowed_ma(soc, other) == pytest.approx(allowed_ma(soc, soc), rel=0.05)
+
+
 def at_rest(volts, temp_c=25, profile=HG2, cells=1, **settings):
     rig = Rig(profile, cells, **settings)
     rig.hold(20, 0, volts, temp_c)

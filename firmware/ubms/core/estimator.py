@@ -225,7 +225,12 @@ class Estimator(Summary):
         if period.held:
             return
         found = self._found
-        self.limits.finish(side, period, readings, self.pack_soc_ppm, self.pack_sigma_ppm, found)
+        # Out of balance, the pack's SoC is a share of less than a cell: it overstates what is left.
+        if side:
+            left_ppm = min(self.pack_soc_ppm, self.soc_min_ppm)
+        else:
+            left_ppm = 1_000_000 - max(self.pack_soc_ppm, self.soc_max_ppm)
+        self.limits.finish(side, period, readings, left_ppm, self.pack_sigma_ppm, found)
         if side:
             self.discharge_peak_ma, self.discharge_peak_w, self.discharge_limit_ma, self.discharge_limit_w = (
                 found

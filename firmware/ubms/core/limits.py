@@ -190,14 +190,13 @@ class Limits:
         self.one_second = (self.charging[_SECOND_SUM] + self.discharging[_SECOND_SUM]) // (2 * self._cells)
 
     def finish(
-        self, side: int, period: Period, readings: Readings, soc_ppm: int, sigma_ppm: int, found: ptr32
+        self, side: int, period: Period, readings: Readings, left_ppm: int, sigma_ppm: int, found: ptr32
     ) -> None:
-        """Derate a side. Without a reading nothing is allowed.
+        """Derate a side, which has `left_ppm` of SoC to its end. Without a reading nothing is allowed.
 
         `found` takes the peak current and its watts, then the same for the horizon.
         """
         table, capacity_mah = self.discharging if side else self.charging, self._capacity_mah
-        left_ppm = soc_ppm if side else 1_000_000 - soc_ppm
         share = min(
             min(readings.cold_dk - table[_MIN_DK], table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK,
             _LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM,
