@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ubms.core.estimator import Estimator
 from ubms.core.readings import Readings
-from ubms.sample import HELD, Sample
+from ubms.sample import FAILED, HELD, Sample
 from ubms_host.config.board import board_for_cells
 from ubms_host.config.profile import RESISTANCES, load_profile
 from ubms_host.config.units import to_100uv, to_dk
@@ -24,16 +24,16 @@ profile_named = cache(load_profile)
 
 
 class Rig:
-    def __init__(self, profile=HG2, cells=1, tick_ms=1000, estimate_s=1, **settings):
+    def __init__(self, profile=HG2, cells=1, tick_ms=1000, estimate_s=1, sensors=1, **settings):
         """`settings` change the compiled configuration, with `limit_full_100uv` for "limit.full_100uv"."""
         self.profile = profile_named(profile) if isinstance(profile, str) else profile
-        self.config = board_for_cells(self.profile, cells, estimate_s=estimate_s).config()
+        self.config = board_for_cells(self.profile, cells, sensors, estimate_s).config()
         self.config["tick_ms"] = self.tick_ms = tick_ms
         for key, value in settings.items():
             self.config[key.replace("_", ".", 1)] = value
         self.cells = cells
         self.estimator = Estimator(self.config)
-        self.sample, self.readings = Sample(cells, 1), Readings()
+        self.sample, self.readings = Sample(cells, sensors), Readings()
         self.balance_ua = array("i", [0] * cells)
         self._uncounted_mc = 0.0
         self._ticked = False
@@ -52,7 +52,9 @@ class Rig:
         self._uncounted_mc -= sample.charge_mc
         for cell, cell_v in enumerate(volts if isinstance(volts, list) else [volts] * self.cells):
             sample.cell_100uv[cell] = min(max(to_100uv(cell_v), 0), 0xFFFF)
-        sample.temp_dk[0], sample.flags, sample.gap_s = to_dk(temp_c), flags, gap_s
+        for sensor, celsius in enumerate(temp_c if isinstance(temp_c, list) else [temp_c]):
+            sample.temp_dk[sensor] = FAILED if celsius is None else to_dk(celsius)
+        sample.flags, sample.gap_s = flags, gap_s
         self.readings.step(sample)
         self.estimator.step(sample, self.readings, self.balance_ua)
 

@@ -51,6 +51,18 @@ def test_a_cell_near_its_end_is_allowed_no_more_because_another_is_far_from_it(s
     assert allowed_ma(soc, other) == pytest.approx(allowed_ma(soc, soc), rel=0.05)
 
 
+@pytest.mark.parametrize("failing", [[1], [0, 1]])
+def test_thermistors_that_fail_for_a_moment_leave_a_hot_packs_limit_as_it_was(failing):
+    rig = Rig(cells=60, tick_ms=100, sensors=2)
+    rig.hold(3, 0, 3.7, [25, 48])
+    tapered_ma = rig.estimator.charge_limit_ma
+    assert tapered_ma == pytest.approx(3600 * 0.2, rel=0.01)
+    for tick in range(150):  # eleven ticks apart, so that the failure meets every stage
+        failed = failing if tick % 11 == 0 else []
+        rig.tick(0, 3.7, [None if k in failed else celsius for k, celsius in enumerate((25, 48))])
+        assert rig.estimator.charge_limit_ma == tapered_ma
+
+
 def at_rest(volts, temp_c=25, profile=HG2, cells=1, **settings):
     rig = Rig(profile, cells, **settings)
     rig.hold(20, 0, volts, temp_c)

@@ -155,17 +155,17 @@ class Estimator(Summary):
         self.busy = due or stage != _IDLE
         if due:
             while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
-                self._work(readings)
+                self._work()
             self._begin(sample, readings)
             while self._hurried and self.stage != _DONE:
-                self._work(readings)
+                self._work()
             if self._hurried:
                 self.stage, self.fresh = _IDLE, True
         elif stage:
-            self._work(readings)
+            self._work()
             # A small pack takes two stages a tick, which leaves more ticks to the diagnostics.
             if self._cells <= _SLICE_CELLS and self.ready and self.stage < _DONE:
-                self._work(readings)
+                self._work()
 
     def _begin(self, sample: Sample, readings: Readings) -> None:
         period, model = self.period, self.model
@@ -182,7 +182,7 @@ class Estimator(Summary):
         self.capacity.begin(period, self.filter.drift_ppm, model.shared[FILTERED + 1] >> 15)
         self.stage, self.next_cell = _FILTER, 0
 
-    def _work(self, readings: Readings) -> None:
+    def _work(self) -> None:
         stage = self.stage
         self.stage = stage + 1
         if stage == _FILTER:
@@ -194,7 +194,7 @@ class Estimator(Summary):
                 self.resistance.run(EVENT, self.model, self.socs)
             self._sum_up(self.socs, self.sigmas, self.gains, self.resistance.scales, self.resistance.sure)
         else:
-            self._limit(stage - _CHARGE, readings)
+            self._limit(stage - _CHARGE)
 
     def _filter(self) -> None:
         period, first, end = self.period, self.next_cell, self._cells
@@ -213,7 +213,7 @@ class Estimator(Summary):
         if self.ready:
             self.capacity.run(first, end, period)
 
-    def _limit(self, side: int, readings: Readings) -> None:
+    def _limit(self, side: int) -> None:
         period, drops = self.period, self.dis_100uv if side else self.chg_100uv
         if self.resistance_seeded and not self.ready:  # only now is the profile's resistance here known
             seeded = drops[:]
@@ -230,7 +230,7 @@ class Estimator(Summary):
             left_ppm = min(self.pack_soc_ppm, self.soc_min_ppm)
         else:
             left_ppm = 1_000_000 - max(self.pack_soc_ppm, self.soc_max_ppm)
-        self.limits.finish(side, period, readings, left_ppm, self.pack_sigma_ppm, found)
+        self.limits.finish(side, period, left_ppm, self.pack_sigma_ppm, found)
         if side:
             self.discharge_peak_ma, self.discharge_peak_w, self.discharge_limit_ma, self.discharge_limit_w = (
                 found

@@ -9,7 +9,6 @@ The weakest cell decides. Starting from the reading, not from the OCV, keeps an 
 from ubms.config import Config
 from ubms.core.cell_model import settle
 from ubms.core.period import MAX_RATE, ONE_C, Period, clamp, scale
-from ubms.core.readings import Readings
 from ubms.viper import PAD, const, micropython, ptr16, ptr32, zeros
 
 HORIZON_MS = const(10_000)
@@ -189,16 +188,14 @@ class Limits:
         )  # fmt: skip
         self.one_second = (self.charging[_SECOND_SUM] + self.discharging[_SECOND_SUM]) // (2 * self._cells)
 
-    def finish(
-        self, side: int, period: Period, readings: Readings, left_ppm: int, sigma_ppm: int, found: ptr32
-    ) -> None:
+    def finish(self, side: int, period: Period, left_ppm: int, sigma_ppm: int, found: ptr32) -> None:
         """Derate a side, which has `left_ppm` of SoC to its end. Without a reading nothing is allowed.
 
         `found` takes the peak current and its watts, then the same for the horizon.
         """
         table, capacity_mah = self.discharging if side else self.charging, self._capacity_mah
         share = min(
-            min(readings.cold_dk - table[_MIN_DK], table[_MAX_DK] - readings.hot_dk) * 1024 // _TAPER_DK,
+            min(period.cold_dk - table[_MIN_DK], table[_MAX_DK] - period.hot_dk) * 1024 // _TAPER_DK,
             _LEAST_SHARE + left_ppm * 1024 // _TAPER_PPM,
             1024,
         )

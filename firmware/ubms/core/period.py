@@ -136,6 +136,7 @@ class Period:
         self.stride = 1  # one cell in this many has its turn at the correction
         self.turn = self.lead = 0  # and `lead` cells come before the first of them
         self.rate = self.mean_100uv = self.high_100uv = 0  # as read
+        self.cold_dk = self.hot_dk = 0  # when every sensor was last read
         self.cell_100uv = zeros("H", self._cells)
         self.temp_dk = zeros("H", self._sensors or 1)
         for sensor in range(self._sensors or 1):
@@ -178,6 +179,9 @@ class Period:
         self.held = readings.valid and not readable
         self.settled = readable and tally[_STEADY_MS] >= _SETTLE_MS
         keep(self._sensors, self.temp_dk, sample.temp_dk)
+        if not readings.failed_sensors:  # the one that failed may be the hottest
+            self.cold_dk = readings.cold_dk
+            self.hot_dk = readings.hot_dk
         if readable:
             keep(self._cells, self.cell_100uv, sample.cell_100uv)
             self.mean_100uv = readings.pack_100uv // self._cells
