@@ -67,6 +67,14 @@ def test_a_cell_that_stands_out_is_named(factor, named):
     assert rig.estimator.outlier_cell == named
 
 
+@pytest.mark.parametrize("factor", [10, 20])
+def test_a_bad_joint_far_beyond_the_scales_is_named_and_lowers_the_limit(factor):
+    rig = Simulated(cells=((1, 1),) * 5 + ((1, factor),))
+    rig.drive(600, 0, 0.5)
+    assert rig.estimator.outlier_cell == 6
+    assert rig.estimator.discharge_limit_ma < 1e6 * (3.85 - 2.8) / (4 * ONE_SECOND_MOHM)
+
+
 def test_a_seeded_resistance_is_the_one_published_at_any_temperature():
     rig = Rig(HG2)
     rig.estimator.seed(0, 600_000, 5000, 50_000, 60_000)

@@ -110,7 +110,9 @@ def learn(
                     scales[at + _OF_PAIRS] = miss
         elif swing >= _LEAST_SWING or swing + _LEAST_SWING <= 0:
             miss = (miss << 12) // swing
-            if miss + now > _LEAST >> 1 and miss + now < _MOST << 1:
+            if miss + now > _MOST << 1:  # such as a bad joint, which must not pass for a sound cell
+                miss = (_MOST << 1) - now
+            if miss + now > _LEAST >> 1:
                 side = 2
                 while side:
                     side -= 1
