@@ -4,6 +4,7 @@ import pytest
 
 from tests.estimation import studies
 from tests.estimation.rig import A123, HG2, Rig, Simulated, profile_named
+from ubms.sample import HELD
 
 
 @pytest.mark.parametrize("profile", [HG2, A123])
@@ -21,6 +22,23 @@ def test_shallow_cycles_teach_no_capacity(profile):
     for rate_c in (-0.4, 0, 0.4, 0) * 3:
         rig.run(1500, rate_c)
     assert rig.estimator.capacity_mah[0] == rig.config["cell.capacity_mah"]
+
+
+@pytest.mark.parametrize(
+    ("missed", "then_c", "within"),
+    [(0.25, -0.5, 0.04), (0.08, 0.5, 0.04), (0.2, 0.5, 0.07)],  # the last learns from a cell yet to relax
+)
+@pytest.mark.parametrize("flags", [0, HELD])
+def test_charge_that_went_uncounted_teaches_no_false_capacity(missed, then_c, within, flags):
+    rig = Simulated(soc=0.95, cells=((1, 1),) * 4, tick_ms=10_000, estimate_s=10)
+    rig.run(900, 0)
+    rig.run(3300, -0.5)
+    rig.pack.advance(missed * 7200)
+    rig.pack.current_a = then_c * 2.778
+    rig.tick(rig.pack.current_a, rig.pack.voltages(), flags=flags, gap_s=round(missed * 7200))
+    rig.run(9000, then_c, until=lambda _: not 0.1 < rig.pack.soc(0) < 0.9)
+    rig.run(1200, 0)
+    assert list(rig.estimator.capacity_mah) == pytest.approx([2778] * 4, rel=within)
 
 
 def test_two_days_of_partial_cycles_with_a_sensor_offset_stay_within_2_points():

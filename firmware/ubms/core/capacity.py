@@ -23,6 +23,7 @@ _RECORD = const(6)
 
 _WELL_KNOWN = const(2300)  # 3.5 points
 _UNKNOWN = const(6000)
+_LOST_PPM = const(10_000)  # no span reaches across this much charge that may have gone uncounted
 _LEAST_SPAN = const(19_661)  # 30 points
 _NEARBY = const(490)  # 3 % of the capacity
 _MODULO = const(0x3FFFFFFF)  # charge is counted modulo four capacities
@@ -62,6 +63,8 @@ def follow(
         anchor_doubt = records[at + _ANCHOR_DOUBT] + drift
         if anchor_doubt > _UNKNOWN:
             anchor_doubt = _UNKNOWN
+            if drift == _UNKNOWN:
+                records[at + _BEST_MOVED] = 0
         away = ((moved[cell] + counter) & modulo) >> 14
         span = soc - records[at + _ANCHOR]
         if away >> 15:
@@ -97,7 +100,7 @@ class Capacity:
         self.records = zeros("H", cells * _RECORD)
         self.counter = self.rest_ms = self.drift_ppm = 0
         self.lag = 0  # by how much the voltage may be ahead of the SoC, under the recent load
-        self.drift = -1  # in 2^-16, since the last reading; -1 with no reading now
+        self.drift = -1  # in 2^-16, since the last reading; -1 with none now, _UNKNOWN if the count is lost
 
     def seed(self, cell: int, capacity_mah: int) -> None:
         """0 is the profile's capacity, which is trusted less than one that was measured."""
@@ -115,7 +118,10 @@ class Capacity:
         self.rest_ms = min(self.rest_ms + period.span_ms, _REST_MS) if resting else 0
         self.drift_ppm = min(self.drift_ppm + drift_ppm, 1_000_000)
         self.drift = -1
-        if period.settled:
+        if period.blind_ppm and self.drift_ppm > _LOST_PPM:  # every cell has its turn, and starts anew
+            self.drift = self.lag = _UNKNOWN
+            self.drift_ppm = 0
+        elif period.settled:
             self.drift = self.drift_ppm >> 4
             self.drift_ppm &= 15
 
