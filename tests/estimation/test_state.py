@@ -3,13 +3,14 @@ import random
 from array import array
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
 from tests.estimation.rig import A123, HG2, Rig, Simulated, profile_named, with_resistance
 from tests.runtimes import same_everywhere
 from ubms.core.snapshot import fields
-from ubms.sample import CURRENT_FAILED, HELD
+from ubms.sample import CURRENT_FAILED, FAILED, HELD
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -73,6 +74,18 @@ def test_each_period_leaves_three_quiet_ticks_from_the_fresh_one(cells):
         ticks += "b" if rig.estimator.busy else "F" if rig.estimator.fresh else "."
     assert ticks[40:].count("F") == 4
     assert ticks[40:].count("F..") + ticks.endswith(("F", "F.")) == 4
+
+
+@pytest.mark.parametrize("failed_ticks", range(3, 9))
+def test_readings_that_come_back_heap_no_stages_into_one_tick(failed_ticks):
+    rig = Rig(cells=168, tick_ms=100)
+    rig.hold(5, 0, 3.7)
+    rig.estimator._work = work = Mock(wraps=rig.estimator._work)
+    for tick in range(failed_ticks + 12):
+        work.reset_mock()
+        rig.tick(0, FAILED / 1e4 if tick < failed_ticks else 3.7)
+        assert work.call_count <= 1
+    assert rig.estimator.discharge_limit_ma > 0
 
 
 def test_the_public_state_is_all_that_later_ticks_depend_on():

@@ -145,8 +145,8 @@ class Estimator(Summary):
         return True
 
     def step(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> None:
-        due = self.period.gather(sample, readings, balance_ua)
         stage = self.stage
+        due = self.period.gather(sample, readings, balance_ua, stage)
         self.fresh = stage == _DONE
         if stage == _DONE:
             self.stage = stage = _IDLE

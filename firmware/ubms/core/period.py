@@ -142,8 +142,11 @@ class Period:
         for sensor in range(self._sensors or 1):
             self.temp_dk[sensor] = ZERO_C_DK + 250
 
-    def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> bool:
-        """Count a tick, and say whether the period should end with it."""
+    def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32, working: int) -> bool:
+        """Count a tick, and say whether the period should end with it.
+
+        Readings that come back after a failure wait while the last period is still `working`.
+        """
         if self.tally[_OPEN_MS] < _BALANCING_MS:
             count_balancing(self._cells, sample.elapsed_ms, self.balancing, balance_ua)
         due = count(
@@ -151,7 +154,7 @@ class Period:
         )
         if sample.gap_s or due == _LATE:
             return True
-        return is_readable(sample, readings) if due else False
+        return is_readable(sample, readings) if due and (not working or self.held) else False
 
     def end(self, sample: Sample, readings: Readings, starting: bool) -> None:
         tally, capacity_mah = self.tally, self._capacity_mah
