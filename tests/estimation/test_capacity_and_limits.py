@@ -119,6 +119,20 @@ def test_discharge_tapers_with_soc_where_the_voltage_would_not_warn():
     assert 0 < limits[0] < limits[1] < limits[2] == 2000
 
 
+def test_ten_seconds_take_no_more_than_a_fifth_of_what_is_surely_left():
+    rig = Rig(A123).seed(0.12, 20_000)
+    rig.hold(3, 0, rig.profile.ocv(0.12))
+    rate_c = 0.5 + (0.12 - 3 * 0.02) / 5 * 360
+    assert 0.7 * rate_c < rig.estimator.discharge_limit_ma / 2578 < 1.1 * rate_c
+
+
+def test_nothing_is_allowed_once_the_estimates_are_discarded():
+    estimator = at_rest(3.7)
+    estimator.unlearn()
+    assert estimator.charge_limit_ma == estimator.charge_peak_w == 0
+    assert estimator.discharge_limit_ma == estimator.discharge_peak_w == 0
+
+
 def test_limits_scale_to_a_thousand_ampere_hours_and_288_cells():
     small, large = (
         at_rest(3.5),

@@ -3,6 +3,7 @@ import random
 import pytest
 
 from tests.estimation.rig import HG2, Rig, Simulated
+from ubms.core.estimator import Estimator
 from ubms.sample import HELD
 
 ONE_SECOND_MOHM = 19.2  # the simulator's NMC cell: 18.5 in series, and what its lags add in a second
@@ -73,6 +74,17 @@ def test_a_bad_joint_far_beyond_the_scales_is_named_and_lowers_the_limit(factor)
     rig.drive(600, 0, 0.5)
     assert rig.estimator.outlier_cell == 6
     assert rig.estimator.discharge_limit_ma < 1e6 * (3.85 - 2.8) / (4 * ONE_SECOND_MOHM)
+
+
+def test_each_cell_takes_its_own_sensors_temperature_and_keeps_it_when_that_fails():
+    rig, cold, warm = Rig(cells=2, sensors=2), Rig(), Rig()
+    rig.config["cell_sensor"] = [0, 1]
+    rig.estimator = Estimator(rig.config)
+    cold.hold(10, 0, 3.8, 0)
+    warm.hold(10, 0, 3.8, 25)
+    for temps_c in ([25, 0], [25, None]):
+        rig.hold(10, 0, 3.8, temps_c)
+        assert mohm(rig, 0) + mohm(rig, 1) == pytest.approx(mohm(warm) + mohm(cold), rel=0.02)
 
 
 def test_a_seeded_resistance_is_the_one_published_at_any_temperature():

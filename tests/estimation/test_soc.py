@@ -145,6 +145,53 @@ def test_after_a_gap_the_soc_is_found_again_from_the_voltage():
     assert rig.soc_pct == pytest.approx(50, abs=2.5)
 
 
+@pytest.mark.parametrize("cells", [3, 168])
+def test_charge_is_counted_once_though_late_ticks_cut_the_stages_short(cells):
+    rig, chance = Rig(cells=cells, tick_ms=100).seed(0.5, 1000), random.Random(6)
+    rig.hold(3, 0, rig.profile.ocv(0.5))
+    before, passed_ms = list(rig.estimator.soc_ppm), 0
+    rig.balance_ua[1] = -277_800
+    for _ in range(300):
+        rig.tick_ms = chance.choice((100, 100, 100, 2000))
+        rig.tick(2.778, 3.7, flags=HELD)
+        passed_ms += rig.tick_ms
+    rig.tick_ms, rig.balance_ua[1] = 100, 0
+    rig.hold(4, 0, 3.7, flags=HELD)
+    moved = [now - then for now, then in zip(rig.estimator.soc_ppm, before, strict=True)]
+    assert moved == pytest.approx([passed_ms / 3.6 * (0.9 if k == 1 else 1) for k in range(cells)], abs=5)
+
+
+def test_the_same_charge_moves_a_smaller_cell_further():
+    rig = pack_of([0.5, 0.5], (2778, 1852))
+    rig.hold(360, -2.778, 3.7, flags=HELD)
+    assert list(rig.estimator.soc_ppm) == pytest.approx([400_000, 350_000], abs=500)
+
+
+def test_a_current_that_is_lost_for_a_moment_widens_every_cells_sigma():
+    rig = Rig(cells=4, tick_ms=100).seed(0.5, 1000)
+    rig.hold(5.1, -27.78, 3.3)
+    before = list(rig.estimator.sigma_ppm)
+    rig.hold(0.5, 0, 3.3, flags=CURRENT_FAILED)
+    rig.hold(0.9, -27.78, 3.3)
+    grown = [now - then for now, then in zip(rig.estimator.sigma_ppm, before, strict=True)]
+    assert min(grown) > 1300  # 10C for half a second is 1,389 ppm
+
+
+def test_a_strong_charge_that_touches_the_full_voltage_has_not_ended():
+    rig = Rig().seed(0.8, 1000)
+    rig.hold(5, 0, rig.profile.ocv(0.8))
+    rig.hold(90, 2.778, 4.2)
+    assert rig.soc_pct == pytest.approx(82.5, abs=0.5)
+
+
+def test_pack_soc_is_0_at_a_boards_own_empty_voltage():
+    ocv = profile_named(HG2).ocv
+    for soc, expected_pct in ((0.2, 0), (0.6, 50)):
+        rig = Rig(limit_empty_100uv=round(1e4 * ocv(0.2))).seed(soc, 100)
+        rig.tick(0, ocv(soc))
+        assert rig.soc_pct == pytest.approx(expected_pct, abs=0.1)
+
+
 def pack_of(socs, capacities=(0, 0)):
     rig = Rig(cells=2)
     for cell, soc in enumerate(socs):
