@@ -11,7 +11,7 @@ from ubms.core.capacity import Capacity
 from ubms.core.cell_model import FILTERED, CellModel
 from ubms.core.cell_terms import TERMS
 from ubms.core.limits import Limits
-from ubms.core.period import TURNS, Period, clamp, is_readable
+from ubms.core.period import DUE, TURNS, Period, clamp, is_readable
 from ubms.core.readings import Readings
 from ubms.core.readout import Readout
 from ubms.core.resistance import EVENT, WINDOW, Resistance
@@ -146,13 +146,15 @@ class Estimator(Summary):
 
     def step(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> None:
         stage = self.stage
-        due = self.period.gather(sample, readings, balance_ua, stage)
+        due = self.period.gather(sample, readings, balance_ua)
+        if due == DUE and stage and not self.period.held:
+            due = 0  # readings that come back after a failure wait for the last period's stages
         self.fresh = stage == _DONE
         if stage == _DONE:
             self.stage = stage = _IDLE
         if not self.ready:
             due = not stage and is_readable(sample, readings)
-        self.busy = due or stage != _IDLE
+        self.busy = due != 0 or stage != _IDLE
         if due:
             while _IDLE < self.stage < _DONE:  # only a late tick or a gap finds work left over
                 self._work()

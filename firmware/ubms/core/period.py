@@ -35,9 +35,9 @@ _DUE_MS = const(7)
 _LATE_MS = const(8)
 _TALLY = const(9)
 
-# What `count` finds
-_DUE = const(1)  # if the tick is readable
-_LATE = const(2)
+# Whether a tick ends the period
+DUE = const(1)  # it may, if it is readable
+_LATE = const(2)  # it must
 
 
 @micropython.viper
@@ -63,7 +63,7 @@ def count(tally: ptr32, elapsed_ms: int, current_ma: int, charge_mc: int, valid:
     if tally[_OPEN_MS] >= tally[_LATE_MS]:
         return _LATE
     if tally[_UNREAD_MS] >= tally[_DUE_MS] and tally[_STEADY_MS] >= _SETTLE_MS:
-        return _DUE
+        return DUE
     return 0
 
 
@@ -142,19 +142,16 @@ class Period:
         for sensor in range(self._sensors or 1):
             self.temp_dk[sensor] = ZERO_C_DK + 250
 
-    def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32, working: int) -> bool:
-        """Count a tick, and say whether the period should end with it.
-
-        Readings that come back after a failure wait while the last period is still `working`.
-        """
+    def gather(self, sample: Sample, readings: Readings, balance_ua: ptr32) -> int:
+        """Count a tick, and say whether the period ends with it: 0 if not."""
         if self.tally[_OPEN_MS] < _BALANCING_MS:
             count_balancing(self._cells, sample.elapsed_ms, self.balancing, balance_ua)
         due = count(
             self.tally, sample.elapsed_ms, sample.current_ma, sample.charge_mc, readings.current_valid
         )
         if sample.gap_s or due == _LATE:
-            return True
-        return is_readable(sample, readings) if due and (not working or self.held) else False
+            return _LATE
+        return DUE if due and is_readable(sample, readings) else 0
 
     def end(self, sample: Sample, readings: Readings, starting: bool) -> None:
         tally, capacity_mah = self.tally, self._capacity_mah
