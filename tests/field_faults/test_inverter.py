@@ -117,3 +117,10 @@ def test_a_dead_bus_delays_no_tick_and_its_return_brings_the_present_limits(star
     board.virtual.mcu.can.acknowledged = True
     board.run(0.35)
     assert heard(board)["ChargeCurrentLimit"] == 0
+
+
+def test_a_lower_full_voltage_that_is_typed_reaches_the_inverter(start):
+    board = start()
+    board.ask("set full_v 3.45")
+    board.run(1.5)
+    assert heard(board)["ChargeVoltage"] == pytest.approx(16 * 3.45)

@@ -216,3 +216,56 @@ def test_a_latch_is_saved_once_there_is_memory_for_it_again(rig):
     board.run(32)
     board.reboot()
     assert "extreme_current" in board.tripped
+
+
+def test_a_saved_limit_protects_the_pack_after_a_restart(rig):
+    board = rig()
+    board.ask("set charge_max_c 30")
+    board.ask("save")
+    board.wiring.sensor_c[0] = 35
+    board.reboot(4)
+    assert board.tripped == ["charge_hot"] and not board.wiring.path.charge_on
+
+
+def test_a_latch_is_saved_even_when_the_wear_budget_is_spent(rig):
+    board = rig()
+    board.virtual.app.keeper.in_hand = 0
+    latch_extreme_current(board)
+    board.reboot()
+    assert board.tripped == ["extreme_current"]
+
+
+def test_a_trip_that_does_not_latch_is_still_in_the_log_after_two_restarts_with_its_run(rig):
+    board = rig()
+    board.reboot()
+    board.wiring.sensor_c[0] = 80
+    board.run(3)
+    board.wiring.sensor_c[0] = 25
+    board.reboot()
+    assert board.ask("status").startswith("pico-6s, run 3")
+    assert board.ask("events").startswith("run 2")
+
+
+def test_a_save_that_works_ends_the_fault_of_one_that_failed(rig):
+    board = rig()
+    board.storage.failure = 28
+    board.ask("save")
+    board.storage.failure = None
+    assert board.ask("save") == "Saved."
+    board.run(0.3)
+    assert not board.tripped
+
+
+def test_another_board_files_state_is_not_written_over_while_it_waits_for_an_answer(rig):
+    board = rig()
+    board.reflash({"limits.charge_a": 1})
+    writes = board.storage.writes
+    board.run(10)
+    assert board.tripped == ["settings_foreign"] and board.storage.writes == writes
+
+
+def test_maintenance_saves_the_state_first(rig):
+    board = rig(boot_s=4)
+    before = board.storage.files["ubms.state"]
+    board.type(b"maintenance\r", 3)
+    assert board.virtual.at_prompt and board.storage.files["ubms.state"] != before
