@@ -9,7 +9,7 @@ from ubms_host.config.board import load_board
 
 pytestmark = pytest.mark.slow
 
-TICKS = 34  # with those before them, enough for a second snapshot. `make bench` runs a thousand.
+TICKS = 61  # so that one takes a snapshot, which is the longest job. `make bench` runs a thousand.
 
 
 @pytest.fixture(scope="module")
