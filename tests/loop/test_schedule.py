@@ -49,3 +49,28 @@ def test_a_typed_command_is_obeyed_in_one_tick_only(rig):
     board.wiring.demand_a = 0
     board.run(10)
     assert board.tripped == ["extreme_current"]
+
+
+def test_the_diagnostics_get_their_turn_even_if_every_tick_is_busy(rig):
+    board = rig()
+    balancer = board.virtual.app.state.balancer
+    balancer.step, balancer.busy = lambda *arguments: None, True
+    board.wiring.devices[0].adc.failing.add("CVST")
+    board.run(30)
+    assert "monitor_self_test" in board.tripped
+
+
+def test_balancing_is_off_while_the_flash_is_marked_for_maintenance(rig):
+    board = rig(soc=UNEVEN, boot_s=6)
+    balancing = []
+
+    class Watched(dict):
+        def __setitem__(self, name, content):
+            if name == "ubms.maintenance":
+                balancing.append(any(board.wiring.gates.duties()) or bool(board.wiring.bleeding()))
+            super().__setitem__(name, content)
+
+    board.storage.files = Watched(board.storage.files)
+    assert any(board.out.duty)
+    board.type(b"maintenance\r", 3)
+    assert balancing and not any(balancing)
